@@ -1,0 +1,12 @@
+import pytest
+import torch
+
+# The suite runs one process per core; more threads each would only fight over them.
+torch.set_num_threads(1)
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_cuda)])
+def device(request):
+    return torch.device(request.param)

@@ -1,0 +1,1 @@
+"""Arrays, waveforms and the echo of a point scatterer."""

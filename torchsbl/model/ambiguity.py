@@ -1,0 +1,79 @@
+"""Setups that cannot tell two answers apart."""
+
+import math
+import warnings
+
+import numpy as np
+from torch import Tensor
+
+from torchsbl.model.radar import Radar
+from torchsbl.model.waveforms import Pulses
+
+_SAME_ECHO = 0.99
+
+
+class AmbiguityWarning(UserWarning):
+    """Two different scatterers give this radar the same echo."""
+
+
+def doppler_limit(radar: Radar, x: Tensor) -> float | None:
+    """The Doppler limit in hertz that x [batch, tx, ...] imposes, if any. Warns of every ambiguity."""
+    _warn_of_grating_lobes(radar)
+    limit = 0.5 / radar.waveform.interval
+    alias = _time_division_alias(radar, x) if isinstance(radar.waveform, Pulses) and len(x) else None
+    if alias is not None and (radar.max_doppler or math.inf) > 1.000001 * alias * limit:
+        _warn(
+            f"transmitters that fire in turn cannot tell a Doppler step of {2 * alias * limit:.6g} Hz from a "
+            f"change of angle, so only ±{alias * limit:.6g} Hz is searched: set max_doppler_hz within that, "
+            "or fire them in an irregular order"
+        )
+        return alias * limit
+    if radar.max_doppler is not None and radar.max_doppler > 1.000001 * limit:
+        _warn(
+            f"only ±{limit:.6g} Hz is unambiguous and searched: lower max_doppler_hz or shorten the interval"
+        )
+    return None
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AmbiguityWarning, stacklevel=2)
+
+
+def _warn_of_grating_lobes(radar: Radar) -> None:
+    for axis in radar._angle_axes:
+        side = "tx" if axis.name.startswith("aod") else "rx"
+        arrays = (radar.tx, radar.rx) if radar.monostatic else (getattr(radar, side),)
+        reach = min(1.0 if array.fov is None else math.sin(array.fov) for array in arrays)
+        if axis.period < 2 * reach - 1e-3:
+            degrees = math.degrees(math.asin(axis.high))
+            _warn(
+                f"elements {1 / axis.period:.3g} wavelengths apart have grating lobes, so {axis.name} is folded "
+                f"into ±{degrees:.1f}°: set {side}_fov_deg within that if the antennas see no wider, or space "
+                "them closer"
+            )
+
+
+def _time_division_alias(radar: Radar, x: Tensor) -> float | None:
+    """The least Doppler step, in cycles per pulse, that a change of angle undoes in every scene of x."""
+    if radar.tx.size == 1 or bool((x[0] != 0).sum(0).max() != 1):
+        return None
+    firing = (x != 0).any(0).cpu().numpy()
+    if firing.sum(0).max() != 1:
+        return None
+    pulses = [np.flatnonzero(row) for row in firing]
+    used = [t for t, own in enumerate(pulses) if len(own)]
+    cycle = int(np.gcd.reduce(np.concatenate([np.diff(pulses[t]) for t in used]))) or firing.shape[1]
+    first = np.array([pulses[t][0] for t in used])
+    tx, rx = (array.plane.detach().cpu().numpy() for array in (radar.tx, radar.rx))
+    moving = [a for a in radar._angle_axes if radar.monostatic or a.name.startswith("aod")]
+    shifts = np.zeros((1, 2))
+    for axis in moving:
+        steps = np.arange(-2 * axis.high, 2 * axis.high, axis.cell / 16)
+        along = np.outer(steps, [0, 1] if axis.name.endswith("elevation") else [1, 0])
+        shifts = (shifts[:, None] + along).reshape(-1, 2)
+    steering = np.exp(2j * np.pi * shifts @ tx[used].T)
+    received = abs(np.exp(2j * np.pi * shifts @ rx.T).mean(1)) if radar.monostatic else 1.0
+    for step in np.arange(1, cycle // 2 + 1) / cycle:
+        if (received * abs(steering @ np.exp(2j * np.pi * step * first))).max() > _SAME_ECHO * len(used):
+            return float(step)
+    return None

@@ -1,0 +1,61 @@
+"""Atoms and their slopes, kept as receive factor ⊗ time factor."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Atoms:
+    """The echoes of K points and, if asked for, their slopes per cell along each of D axes.
+
+    Columns come in blocks of K: the atoms, then one block per axis. Every method returns
+    C = K or (1 + D) K columns in that order.
+
+    Attributes:
+        space: receive factors [batch, P, K, rx].
+        time: time factors [batch, P, K, T].
+        tied: a monostatic angle turns both factors, so its slope is the sum of two products.
+            The last `tied` of the P blocks add to blocks 1 … `tied`.
+    """
+
+    space: Tensor
+    time: Tensor
+    tied: int = 0
+
+    def masked(self, active: Tensor) -> "Atoms":
+        """Zero columns for the points that `active` [batch, K] leaves out."""
+        return replace(self, space=self.space * active[:, None, :, None])
+
+    def gram(self) -> Tensor:
+        """Inner products ⟨column i, column j⟩, conjugate on i: [batch, C, C]."""
+        space, time = self.space.flatten(1, 2), self.time.flatten(1, 2)
+        return self._fold(self._fold((space.conj() @ space.mT) * (time.conj() @ time.mT), 1), 2)
+
+    def project(self, y: Tensor) -> Tensor:
+        """⟨column, snapshot⟩ [batch, C, snapshots] for y [batch, snapshots, rx, T]."""
+        space, time = self.space.flatten(1, 2).conj(), self.time.flatten(1, 2).conj()
+        if y.shape[-1] == 1:
+            return self._fold((space @ y[..., 0].mT) * time, 1)
+        filtered = (time @ y.flatten(1, 2).mT).unflatten(-1, y.shape[1:3])
+        return self._fold((filtered * space[:, :, None]).sum(-1), 1)
+
+    def synthesise(self, amplitudes: Tensor) -> Tensor:
+        """The echo [batch, snapshots, rx, T] of the K points at `amplitudes` [batch, K, snapshots]."""
+        weights = amplitudes[..., None] * self.space[:, 0, :, None]
+        return (weights.flatten(2).mT @ self.time[:, 0]).unflatten(1, weights.shape[2:])
+
+    def dense(self) -> Tensor:
+        """The columns written out, [batch, C, rx · T], the time index running fastest."""
+        return self._fold((self.space[..., None] * self.time[..., None, :]).flatten(3).flatten(1, 2), 1)
+
+    def _fold(self, columns: Tensor, dim: int) -> Tensor:
+        if not self.tied:
+            return columns
+        count = self.space.shape[2]
+        tied = self.tied * count
+        atoms, first, rest, second = columns.split(
+            [count, tied, columns.shape[dim] - count - 2 * tied, tied], dim
+        )
+        return torch.cat([atoms, first + second, rest], dim)

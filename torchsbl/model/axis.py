@@ -1,0 +1,36 @@
+"""One parameter that a radar measures."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+OVERSAMPLING = 2
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A parameter axis, in its linear unit: a direction sine, hertz or seconds.
+
+    Attributes:
+        name: aod, aod_elevation, aoa, aoa_elevation, doppler or delay.
+        cell: one resolution cell. Solvers work in cells.
+        low, high: the search limits.
+        period: the step after which the echo repeats; infinite if it never does.
+    """
+
+    name: str
+    cell: float
+    low: float
+    high: float
+    period: float
+
+    @property
+    def cells(self) -> float:
+        """Resolution cells between the limits."""
+        return (self.high - self.low) / self.cell
+
+
+def centred_grid(count: int, step: float, device: torch.device) -> Tensor:
+    """`count` values `step` apart, with zero at index count // 2."""
+    return (torch.arange(count, dtype=torch.float64, device=device) - count // 2) * step

@@ -1,0 +1,162 @@
+"""The continuous dictionary: from points to atoms, for one radar and a batch of waveforms."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsbl.model.atoms import Atoms
+from torchsbl.model.axis import Axis
+from torchsbl.model.radar import Radar
+from torchsbl.model.tensors import constants, phasor
+from torchsbl.model.waveforms import Shape
+
+_LEAST_COSINE = 1e-6
+
+
+@dataclass(frozen=True)
+class Dictionary:
+    """Maps coordinates [batch, K, D], in resolution cells along `axes`, to atoms. All is double precision.
+
+    Every axis turns phases linearly on up to four legs: receive elements, transmit elements, time
+    samples and, for OFDM, tones. `rates` holds those turns, so any slope is its atom under a ramp.
+
+    Attributes:
+        x: the symbols as radiated, transmit gains included, [batch, tx, T].
+        rx_gains: [batch, rx].
+        shape: the waveform's trailing shape, whose product is T.
+        cell, centre, period: [D]; one cell in the axis's unit, then the middle of the search and the
+            period in cells (zero where there is none).
+        rates: radians per cell, [D, all legs' samples]; `legs` gives the length of each.
+        ramps: what turns a leg into each block of `Atoms`, [P, all legs' samples].
+    """
+
+    radar: Radar
+    axes: tuple[Axis, ...]
+    x: Tensor
+    rx_gains: Tensor
+    shape: Shape
+    cell: Tensor
+    centre: Tensor
+    period: Tensor
+    rates: Tensor
+    ramps: Tensor
+    legs: tuple[int, ...]
+
+    @classmethod
+    def build(cls, radar: Radar, x: Tensor, max_doppler: float | None = None) -> "Dictionary":
+        """For symbols `x` [batch, tx, *shape]. `max_doppler` in hertz overrides the radar's."""
+        device, shape = x.device, tuple(x.shape[2:])
+        axes = (*radar._angle_axes, *radar.waveform._axes(shape, max_doppler or radar.max_doppler))
+        if not axes:
+            raise ValueError("the radar must measure something, got one transmitter, receiver and pulse")
+        cell = constants([a.cell for a in axes], device)
+        turns, legs = _turns(radar, axes, shape, device)
+        rates = 2 * math.pi * cell[:, None] * turns
+        ramps = 1j * rates
+        # A slope is a product, so a leg that its axis does not turn gets ones, not zeros.
+        blocks = [(i, _leg_of(axis)) for i, axis in enumerate(axes)]
+        blocks += [(i, 1) for i in range(len(radar._angle_axes))] if radar.monostatic else []
+        ones = torch.ones_like(ramps[0]).split(legs)
+        rows = [torch.cat([*ones[:leg], ramps[i].split(legs)[leg], *ones[leg + 1 :]]) for i, leg in blocks]
+        return cls(
+            radar=radar,
+            axes=axes,
+            x=x.flatten(2).cdouble() * radar.tx.gains.to(device)[:, None],
+            rx_gains=radar.rx.gains.to(device).expand(len(x), -1),
+            shape=shape,
+            cell=cell,
+            centre=constants([(a.low + a.high) / 2 / a.cell for a in axes], device),
+            period=constants([a.period / a.cell if a.period < math.inf else 0.0 for a in axes], device),
+            rates=rates,
+            ramps=torch.stack([torch.cat(ones), *rows]),
+            legs=legs,
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    def select(self, scenes: Tensor | slice) -> "Dictionary":
+        """The dictionary of some of the scenes."""
+        return replace(self, x=self.x[scenes], rx_gains=self.rx_gains[scenes])
+
+    def phasors(self, coords: Tensor) -> tuple[Tensor, ...]:
+        """The turn of each leg at `coords` [..., D]: rx, tx, time and perhaps tones, each [..., length]."""
+        return phasor(coords @ self.rates).split(self.legs, -1)
+
+    def atoms(self, coords: Tensor, slopes: bool = False) -> Atoms:
+        """The atoms at `coords` [batch, K, D], with their slopes if asked."""
+        ramps = [ramp[:, None] for ramp in self.ramps.split(self.legs, -1)] if slopes else None
+        space, *legs = (leg[:, None] for leg in self.phasors(coords))
+        legs = [space * self.rx_gains[:, None, None], *legs]
+        if ramps:
+            legs = [leg * ramp for leg, ramp in zip(legs, ramps, strict=True)]
+        space, steering, doppler, *delay = legs
+        sent = (steering.flatten(1, 2) @ self.x).unflatten(1, steering.shape[1:3])
+        time = self.radar.waveform._to_time(sent * delay[0] if delay else sent, self.shape) * doppler
+        return Atoms(space, time, space.shape[1] - 1 - len(self.axes) if slopes else 0)
+
+    def wrap(self, coords: Tensor) -> Tensor:
+        """`coords` moved by whole periods to the period around the middle of the search."""
+        return self.centre + self.difference(coords, self.centre)
+
+    def difference(self, a: Tensor, b: Tensor) -> Tensor:
+        """a − b in cells, the short way round on periodic axes."""
+        gap = a - b
+        return gap - self.period * (gap.detach() / self.period.clamp_min(1e-9)).round()
+
+    def to_coords(self, points: Tensor) -> Tensor:
+        """Cells [..., D] of `points` [..., D] in radians, hertz and seconds."""
+        given = dict(zip(self.names, points.double().unbind(-1), strict=True))
+        linear = []
+        for name, value in given.items():
+            elevation = given.get(f"{name}_elevation")
+            value = value.sin() if name.startswith("ao") else value
+            linear.append(value if elevation is None else value * elevation.cos())
+        return torch.stack(linear, -1) / self.cell
+
+    def to_points(self, coords: Tensor) -> tuple[Tensor, Tensor]:
+        """Points [..., D] in radians, hertz and seconds, and their Jacobian [..., D, D] per cell."""
+        linear = dict(zip(self.names, (coords * self.cell).unbind(-1), strict=True))
+        unit = dict(zip(self.names, torch.diag(self.cell), strict=True))
+        points, rows = [], []
+        for name, value in linear.items():
+            row = unit[name].expand_as(coords)
+            if (up := linear.get(f"{name}_elevation")) is not None:
+                across = _cosine(up)
+                value = value / across
+                row = (row + (value * up / across)[..., None] * unit[f"{name}_elevation"]) / across[..., None]
+            if name.startswith("ao"):
+                cosine = _cosine(value)
+                value, row = torch.atan2(value, cosine), row / cosine[..., None]
+            points.append(value)
+            rows.append(row)
+        return torch.stack(points, -1), torch.stack(rows, -2)
+
+
+def _cosine(sine: Tensor) -> Tensor:
+    return (1 - sine.square()).clamp_min(_LEAST_COSINE**2).sqrt()
+
+
+def _leg_of(axis: Axis) -> int:
+    return ("aoa", "aod", "doppler", "delay").index(axis.name.removesuffix("_elevation"))
+
+
+def _turns(
+    radar: Radar, axes: tuple[Axis, ...], shape: Shape, device: torch.device
+) -> tuple[Tensor, tuple[int, ...]]:
+    """Cycles per unit of each axis, [D, all legs' samples], and the length of each leg."""
+    rx, tx = radar.rx.plane.to(device), radar.tx.plane.to(device)
+    times, tones = radar.waveform._times(shape, device), radar.waveform._tones(shape, device)
+    sent = "aoa" if radar.monostatic else "aod"
+    legs = [
+        {"aoa": rx[:, 0], "aoa_elevation": rx[:, 1]},
+        {sent: tx[:, 0], f"{sent}_elevation": tx[:, 1]},
+        {"doppler": times},
+        *([] if tones is None else [{"delay": -tones}]),
+    ]
+    zeros = [torch.zeros_like(next(iter(leg.values()))) for leg in legs]
+    rows = [torch.cat([leg.get(a.name, zero) for leg, zero in zip(legs, zeros, strict=True)]) for a in axes]
+    return torch.stack(rows), tuple(len(zero) for zero in zeros)

@@ -1,0 +1,148 @@
+"""Waveforms: which axes each one measures, how they turn its samples, and its matched filter.
+
+`shape` is the trailing shape of x: (pulses,) or (symbols, subcarriers). T is its product.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchsbl.model.axis import OVERSAMPLING, Axis, centred_grid
+from torchsbl.model.tensors import phasor, positive
+
+Shape: TypeAlias = tuple[int, ...]
+
+_LONGEST_DFT_BY_MATRIX = 32
+
+
+def _doppler_axis(count: int, interval: float, limit: float | None, period: float) -> Axis:
+    high = min(0.5 / interval, limit or math.inf)
+    return Axis("doppler", 1 / (count * interval), -high, high, period)
+
+
+def _doppler_grid(count: int, interval: float, device: torch.device) -> Tensor:
+    points = OVERSAMPLING * count if count > 1 else 1
+    return centred_grid(points, 1 / (points * interval), device)
+
+
+@dataclass(frozen=True)
+class Pulses:
+    """Sub-pulses `interval` seconds apart: x is [..., tx, pulses], y is [..., snapshots, rx, pulses]."""
+
+    interval: float
+    dims: ClassVar[tuple[str, ...]] = ("pulses",)
+
+    def __post_init__(self) -> None:
+        positive("interval", self.interval)
+
+    def _axes(self, shape: Shape, max_doppler: float | None) -> list[Axis]:
+        if shape[0] == 1:
+            return []
+        return [_doppler_axis(shape[0], self.interval, max_doppler, 1 / self.interval)]
+
+    def _times(self, shape: Shape, device: torch.device) -> Tensor:
+        """When each sample is taken, [T] seconds."""
+        return self.interval * torch.arange(shape[0], dtype=torch.float64, device=device)
+
+    def _tones(self, shape: Shape, device: torch.device) -> Tensor | None:
+        """The frequency of each symbol of x, [T] hertz, if delay turns them."""
+        return None
+
+    def _to_time(self, sent: Tensor, shape: Shape) -> Tensor:
+        """Symbols [..., T] as time samples [..., T]."""
+        return sent
+
+    def _grid(self, shape: Shape, device: torch.device) -> list[Tensor]:
+        """The values of each axis at which `_correlate` looks."""
+        return [_doppler_grid(shape[0], self.interval, device)] if shape[0] > 1 else []
+
+    def _correlate(self, samples: Tensor, x: Tensor, shape: Shape) -> Tensor:
+        """Matched filter [batch, Z, tx, grid points] of `samples` [batch, Z, T] to `x` [batch, tx, T]."""
+        count = shape[0]
+        if count == 1:
+            return samples[:, :, None] * x[:, None].conj()
+        if count <= _LONGEST_DFT_BY_MATRIX:
+            turn = -2 * math.pi * torch.outer(self._times(shape, x.device), *self._grid(shape, x.device))
+            return (samples[:, :, None] * x[:, None].conj()) @ phasor(turn).to(x.dtype)
+        # Alternating signs put zero Doppler in the middle of the spectrum.
+        signs = 1 - 2 * (torch.arange(count, device=x.device) % 2)
+        return torch.fft.fft(samples[:, :, None] * (x.conj() * signs)[:, None], OVERSAMPLING * count)
+
+
+@dataclass(frozen=True)
+class OFDM:
+    """CP-OFDM, coherent over symbols, with inter-carrier interference. Delay is searched over the prefix.
+
+    x is [..., tx, symbols, subcarriers]; y is [..., snapshots, rx, symbols, samples], in time, with the
+    prefix removed. Subcarrier n lies n · `subcarrier_spacing` hertz above the first; `cyclic_prefix` is
+    in seconds.
+    """
+
+    subcarrier_spacing: float
+    cyclic_prefix: float
+    dims: ClassVar[tuple[str, ...]] = ("symbols", "subcarriers")
+
+    def __post_init__(self) -> None:
+        positive("subcarrier_spacing", self.subcarrier_spacing)
+        if positive("cyclic_prefix", self.cyclic_prefix) * self.subcarrier_spacing > 1:
+            longest = 1 / self.subcarrier_spacing
+            raise ValueError(
+                f"cyclic_prefix must not exceed a symbol, {longest:g} s, got {self.cyclic_prefix}"
+            )
+
+    @property
+    def interval(self) -> float:
+        """Seconds from one symbol to the next."""
+        return 1 / self.subcarrier_spacing + self.cyclic_prefix
+
+    def _axes(self, shape: Shape, max_doppler: float | None) -> list[Axis]:
+        if shape[1] < 2:
+            raise ValueError(f"x must have at least 2 subcarriers, got {shape[1]}")
+        symbol = 1 / self.subcarrier_spacing
+        delay = Axis("delay", symbol / shape[1], 0.0, self.cyclic_prefix, symbol)
+        return [_doppler_axis(shape[0], self.interval, max_doppler, math.inf), delay]
+
+    def _times(self, shape: Shape, device: torch.device) -> Tensor:
+        symbols, samples = (torch.arange(n, dtype=torch.float64, device=device) for n in shape)
+        return (symbols[:, None] * self.interval + samples / (shape[1] * self.subcarrier_spacing)).flatten()
+
+    def _tones(self, shape: Shape, device: torch.device) -> Tensor | None:
+        return self.subcarrier_spacing * torch.arange(shape[1], dtype=torch.float64, device=device).repeat(
+            shape[0]
+        )
+
+    def _to_time(self, sent: Tensor, shape: Shape) -> Tensor:
+        return torch.fft.ifft(sent.unflatten(-1, shape), norm="ortho").flatten(-2)
+
+    def _grid(self, shape: Shape, device: torch.device) -> list[Tensor]:
+        step = 1 / (OVERSAMPLING * shape[1] * self.subcarrier_spacing)
+        count = min(math.ceil(self.cyclic_prefix / step) + 1, OVERSAMPLING * shape[1])
+        delays = step * torch.arange(count, dtype=torch.float64, device=device)
+        return [_doppler_grid(shape[0], self.interval, device), delays]
+
+    def _correlate(self, samples: Tensor, x: Tensor, shape: Shape) -> Tensor:
+        dopplers, _ = self._grid(shape, x.device)
+        turns = phasor(-2 * math.pi * torch.outer(dopplers, self._times(shape, x.device))).to(x.dtype)
+        return torch.cat([self._correlate_still(samples * turn, x, shape) for turn in turns], -1)
+
+    def _correlate_still(self, samples: Tensor, x: Tensor, shape: Shape) -> Tensor:
+        """The matched filter at zero Doppler, [batch, Z, tx, delays]."""
+        spectrum = torch.fft.fft(samples.unflatten(-1, shape), norm="ortho")
+        channel = torch.einsum("bzmn,btmn->bztn", spectrum, x.unflatten(-1, shape).conj())
+        profile = torch.fft.ifft(channel, OVERSAMPLING * shape[1], norm="forward")
+        return profile[..., : len(self._grid(shape, x.device)[1])]
+
+
+@dataclass(frozen=True)
+class Chirp:
+    """The ramp of an FMCW radar: `slope` in hertz per second, complex `sample_rate` in hertz."""
+
+    slope: float
+    sample_rate: float
+
+    def __post_init__(self) -> None:
+        positive("slope", self.slope)
+        positive("sample_rate", self.sample_rate)

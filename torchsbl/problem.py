@@ -1,0 +1,50 @@
+"""What a solver is given and what it hands back: a flat batch, in cells, at unit power."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchsbl.model.dictionary import Dictionary
+
+# Relative to the data's power. Below it, rounding of single-precision samples and cancellation in
+# the double-precision evidence would pass for echoes.
+NOISE_FLOOR = 1e-10
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Finite scenes, scaled so that y and a typical atom have unit power per sample.
+
+    Attributes:
+        y: complex128 [batch, snapshots, rx, T].
+        noise: the noise variance [batch] on that scale, if the radar states it.
+    """
+
+    y: Tensor
+    dictionary: Dictionary
+    noise: Tensor | None
+
+    def select(self, scenes: Tensor | slice) -> "Problem":
+        noise = None if self.noise is None else self.noise[scenes]
+        return replace(self, y=self.y[scenes], dictionary=self.dictionary.select(scenes), noise=noise)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Components in any order. Slots that are not valid may hold anything finite.
+
+    Attributes:
+        coords: cells, [batch, K, D].
+        covariance: cells², [batch, K, D, D].
+        amplitudes: [batch, K, snapshots].
+        valid: [batch, K].
+        noise, clutter_to_noise, status: [batch].
+    """
+
+    coords: Tensor
+    covariance: Tensor
+    amplitudes: Tensor
+    valid: Tensor
+    noise: Tensor
+    clutter_to_noise: Tensor
+    status: Tensor

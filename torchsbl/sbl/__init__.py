@@ -1,0 +1,1 @@
+"""The evidence, and the three schedules that maximise it."""
