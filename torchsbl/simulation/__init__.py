@@ -1,0 +1,19 @@
+"""Scenes with known truth, and the metrics that hold an estimate against it."""
+
+from torchsbl.simulation.echoes import Simulation, simulate
+from torchsbl.simulation.radars import direction_finder, ofdm_radar, paper_radar, planar_radar
+from torchsbl.simulation.scene import Fixed, Scattered, Scene
+from torchsbl.simulation.truth import Truth
+
+__all__ = [
+    "Fixed",
+    "Scattered",
+    "Scene",
+    "Simulation",
+    "Truth",
+    "direction_finder",
+    "ofdm_radar",
+    "paper_radar",
+    "planar_radar",
+    "simulate",
+]

@@ -1,0 +1,126 @@
+"""The random part of a trial, drawn on the host from that trial's own generator."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+
+from torchsbl.model.axis import Axis
+from torchsbl.model.radar import LIGHT_SPEED, Radar
+from torchsbl.simulation.scene import Fixed, Scattered, Scene
+
+# Points [K, D], gains in decibels [K] and the slots in use [K].
+Group = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+class Draws:
+    """Draws trials of one scene. The SCNR and the powers only scale what is drawn, so sweeps are smooth."""
+
+    def __init__(self, radar: Radar, scene: Scene, axes: tuple[Axis, ...], shape: tuple[int, ...]) -> None:
+        self.radar, self.scene, self.axes, self.shape = radar, scene, axes, shape
+        self.names = [axis.name for axis in axes]
+        self.groups = [self._sampler(group) for group in (scene.targets, scene.clutter)]
+        self.counts = [scene.targets.most, scene.clutter.most]
+        self.direct = self._direct_path()
+
+    def __call__(self, seed: int, trial: int) -> dict[str, np.ndarray]:
+        """All that is random in one trial. Amplitudes and noise have unit variance."""
+        rng, scene, radar = np.random.default_rng([seed, trial]), self.scene, self.radar
+        points, gain_db, valid = map(np.concatenate, zip(*(draw(rng) for draw in self.groups), strict=True))
+        bits = 2.0 * rng.integers(2, size=(radar.tx.size, *self.shape, 2)) - 1
+        amplitudes = _gaussian(rng, len(points), scene.snapshots)
+        phases = rng.random((len(points), 1))
+        noise = _gaussian(rng, scene.snapshots, radar.rx.size, math.prod(self.shape))
+        errors = rng.standard_normal((2, radar.tx.size + radar.rx.size))
+        dense_points, dense_db = self._dense(rng)
+        level_db = gain_db + np.repeat([scene.target_power_db, scene.clutter_power_db], self.counts)
+        return {
+            "points": points * valid[:, None],
+            "power": 10 ** (level_db / 10) * valid,
+            "valid": valid,
+            "symbols": bits.view(complex)[..., 0],
+            "amplitudes": amplitudes[:1] * np.exp(2j * np.pi * phases) if scene.coherent else amplitudes,
+            "noise": noise,
+            "errors": 10 ** (scene.gain_error_db * errors[0] / 20)
+            * np.exp(1j * scene.phase_error * errors[1]),
+            "dense_points": dense_points,
+            "dense_power": 10 ** ((dense_db + scene.target_power_db) / 10),
+            "dense_amplitudes": _gaussian(rng, len(dense_points), scene.snapshots),
+        }
+
+    def _sampler(self, group: Fixed | Scattered) -> Callable[[Generator], Group]:
+        if isinstance(group, Scattered):
+            return partial(self._scatter, group, self._spans(group))
+        count = group.most
+        given = {name: np.array(value) if value else np.zeros(count) for name, value in vars(group).items()}
+        given["doppler"] = 2 * given["velocity"] / self.radar.wavelength
+        if group.positions:
+            given |= _seen_from(self.radar, given["positions"])
+        points = np.stack([given[name] for name in self.names], -1)
+        return lambda rng: (points, given["gain_db"], np.ones(count, bool))
+
+    def _spans(self, group: Scattered) -> np.ndarray:
+        """(low, high) of each axis and then of the gain, [2, D + 1]."""
+        spans = vars(group) | {"aod_elevation": group.elevation, "aoa_elevation": group.elevation}
+        spans["doppler"] = 2 * np.array(group.speed) / self.radar.wavelength
+        return np.array([spans[name] for name in (*self.names, "gain_db")]).T
+
+    def _scatter(self, group: Scattered, spans: np.ndarray, rng: Generator) -> Group:
+        valid = np.arange(group.most) < rng.integers(*group.count, endpoint=True)
+        drawn = spans[0] + (spans[1] - spans[0]) * rng.random((group.most, spans.shape[1]))
+        signs = 2 * rng.integers(2, size=group.most) - 1
+        if "doppler" in self.names:
+            drawn[:, self.names.index("doppler")] *= signs
+        return drawn[:, :-1], drawn[:, -1], valid
+
+    def _dense(self, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Points [M, D] of dense clutter and the direct path, and their decibels [M] above a target."""
+        scene = self.scene
+        if scene.dense_clutter_db is None:
+            return self.direct
+        count, columns = scene.dense_count, []
+        for axis in self.axes:
+            if axis.name == "doppler":
+                columns.append(scene.doppler_spread * rng.standard_normal(count))
+            elif axis.name == "delay":
+                columns.append(rng.uniform(axis.low, axis.high, count))
+            else:
+                columns.append(np.arcsin(rng.uniform(-1, 1, count)))
+        each_db = np.full(count, scene.dense_clutter_db - 10 * math.log10(count))
+        return np.r_[np.stack(columns, -1), self.direct[0]], np.r_[each_db, self.direct[1]]
+
+    def _direct_path(self) -> tuple[np.ndarray, np.ndarray]:
+        """Along the baseline; along the boresights, with no delay, where the radar has none."""
+        if self.scene.direct_path_db is None:
+            return np.zeros((0, len(self.names))), np.zeros(0)
+        seen, ends = {}, [array.position for array in (self.radar.tx, self.radar.rx)]
+        if ends[0] is not None and ends[1] is not None and not self.radar.monostatic:
+            middle = sum(_in_space(end.detach().cpu().numpy()[None]) for end in ends) / 2
+            seen = _seen_from(self.radar, np.asarray(middle), behind=True)
+        point = [seen.get(name, np.zeros(1)) for name in self.names]
+        return np.stack(point, -1), np.array([self.scene.direct_path_db])
+
+
+def _gaussian(rng: Generator, *shape: int) -> np.ndarray:
+    return (math.sqrt(0.5) * rng.standard_normal((*shape, 2))).view(complex)[..., 0]
+
+
+def _in_space(positions: np.ndarray) -> np.ndarray:
+    return np.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))
+
+
+def _seen_from(radar: Radar, positions: np.ndarray, behind: bool = False) -> dict[str, np.ndarray]:
+    """The angles and delay, by name, of scatterers at `positions` [K, 2 or 3]."""
+    seen = {"delay": np.zeros(len(positions))}
+    for name, array in (("aod", radar.tx), ("aoa", radar.rx)):
+        if array.position is None or array.boresight is None:
+            raise ValueError("a scene given by positions needs the position and boresight of both arrays")
+        x, y, z = (_in_space(positions) - _in_space(array.position.detach().cpu().numpy()[None])).T
+        azimuth = (np.arctan2(y, x) - array.boresight + np.pi) % (2 * np.pi) - np.pi
+        if not behind and (abs(azimuth) > np.pi / 2).any():
+            raise ValueError(f"positions must lie in front of both arrays, got {positions.tolist()}")
+        seen |= {name: azimuth, f"{name}_elevation": np.arctan2(z, np.hypot(x, y))}
+        seen["delay"] += np.sqrt(x**2 + y**2 + z**2) / LIGHT_SPEED
+    return seen

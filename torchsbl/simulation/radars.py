@@ -1,0 +1,42 @@
+"""Ready-made radars: 30 GHz, the transmitter at the origin and the receiver facing it from 95 m along x."""
+
+import math
+
+import numpy as np
+
+from torchsbl.model.arrays import Array
+from torchsbl.model.radar import Radar
+from torchsbl.model.waveforms import OFDM, Pulses
+
+_CARRIER = 30e9
+_SUB_PULSES = Pulses(40e-6)
+
+
+def paper_radar(tx: int = 6, rx: int = 6) -> Radar:
+    """The paper's radar: line arrays of `tx` and `rx` elements at half a wavelength, sub-pulses of 40 µs."""
+    return _facing(_SUB_PULSES, -0.5 * np.arange(tx), 0.5 * np.arange(rx))
+
+
+def ofdm_radar(tx: int = 4, rx: int = 4) -> Radar:
+    """Line arrays of `tx` and `rx` elements; subcarriers 120 kHz apart, a prefix of a quarter symbol."""
+    return _facing(OFDM(120e3, 1 / 480e3), 0.5 * np.arange(tx), 0.5 * np.arange(rx))
+
+
+def planar_radar(side: int = 3) -> Radar:
+    """The paper's sub-pulses between two square arrays of `side` × `side` elements."""
+    square = 0.5 * np.indices((side, side)).reshape(2, -1).T
+    return _facing(_SUB_PULSES, square, square)
+
+
+def direction_finder(elements: int = 16) -> Radar:
+    """A receiving line array alone. With one pulse it measures nothing but the angle of arrival."""
+    return Radar(_CARRIER, _SUB_PULSES, Array(1), Array(elements))
+
+
+def _facing(waveform: Pulses | OFDM, tx: np.ndarray, rx: np.ndarray) -> Radar:
+    return Radar(
+        _CARRIER,
+        waveform,
+        Array(tx, position=(0.0, 0.0), boresight=0.0),
+        Array(rx, position=(95.0, 0.0), boresight=math.pi),
+    )
