@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
+from torchsbl.geometry import bearings
 from torchsbl.model.axis import Axis
-from torchsbl.model.radar import LIGHT_SPEED, Radar
+from torchsbl.model.radar import Radar
 from torchsbl.simulation.scene import Fixed, Scattered, Scene
 
 # Points [K, D], gains in decibels [K] and the slots in use [K].
@@ -57,7 +58,9 @@ class Draws:
         given = {name: np.array(value) if value else np.zeros(count) for name, value in vars(group).items()}
         given["doppler"] = 2 * given["velocity"] / self.radar.wavelength
         if group.positions:
-            given |= _seen_from(self.radar, given["positions"])
+            given |= self._seen_at(given["positions"])
+            if any((abs(given[name]) > np.pi / 2).any() for name in self.names if name.startswith("ao")):
+                raise ValueError(f"positions must lie in front of both arrays, got {group.positions}")
         points = np.stack([given[name] for name in self.names], -1)
         return lambda rng: (points, given["gain_db"], np.ones(count, bool))
 
@@ -95,32 +98,23 @@ class Draws:
         """Along the baseline; along the boresights, with no delay, where the radar has none."""
         if self.scene.direct_path_db is None:
             return np.zeros((0, len(self.names))), np.zeros(0)
-        seen, ends = {}, [array.position for array in (self.radar.tx, self.radar.rx)]
-        if ends[0] is not None and ends[1] is not None and not self.radar.monostatic:
-            middle = sum(_in_space(end.detach().cpu().numpy()[None]) for end in ends) / 2
-            seen = _seen_from(self.radar, np.asarray(middle), behind=True)
+        seen, tx, rx = {}, self.radar.tx.position, self.radar.rx.position
+        if tx is not None and rx is not None and not self.radar.monostatic:
+            ends = [_in_space(end.detach().cpu().numpy()[None]) for end in (tx, rx)]
+            seen = self._seen_at((ends[0] + ends[1]) / 2)
         point = [seen.get(name, np.zeros(1)) for name in self.names]
         return np.stack(point, -1), np.array([self.scene.direct_path_db])
 
-
-def _gaussian(rng: Generator, *shape: int) -> np.ndarray:
-    return (math.sqrt(0.5) * rng.standard_normal((*shape, 2))).view(complex)[..., 0]
+    def _seen_at(self, positions: np.ndarray) -> dict[str, np.ndarray]:
+        """Angles and delay by name. To a radar that measures elevation, (x, y) is on the ground."""
+        if any(name.endswith("elevation") for name in self.names):
+            positions = _in_space(positions)
+        return {name: value.detach().numpy() for name, value in bearings(self.radar, positions).items()}
 
 
 def _in_space(positions: np.ndarray) -> np.ndarray:
     return np.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))
 
 
-def _seen_from(radar: Radar, positions: np.ndarray, behind: bool = False) -> dict[str, np.ndarray]:
-    """The angles and delay, by name, of scatterers at `positions` [K, 2 or 3]."""
-    seen = {"delay": np.zeros(len(positions))}
-    for name, array in (("aod", radar.tx), ("aoa", radar.rx)):
-        if array.position is None or array.boresight is None:
-            raise ValueError("a scene given by positions needs the position and boresight of both arrays")
-        x, y, z = (_in_space(positions) - _in_space(array.position.detach().cpu().numpy()[None])).T
-        azimuth = (np.arctan2(y, x) - array.boresight + np.pi) % (2 * np.pi) - np.pi
-        if not behind and (abs(azimuth) > np.pi / 2).any():
-            raise ValueError(f"positions must lie in front of both arrays, got {positions.tolist()}")
-        seen |= {name: azimuth, f"{name}_elevation": np.arctan2(z, np.hypot(x, y))}
-        seen["delay"] += np.sqrt(x**2 + y**2 + z**2) / LIGHT_SPEED
-    return seen
+def _gaussian(rng: Generator, *shape: int) -> np.ndarray:
+    return (math.sqrt(0.5) * rng.standard_normal((*shape, 2))).view(complex)[..., 0]
