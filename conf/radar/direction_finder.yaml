@@ -1,0 +1,2 @@
+_target_: torchsbl.simulation.direction_finder
+elements: 16

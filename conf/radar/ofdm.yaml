@@ -1,0 +1,3 @@
+_target_: torchsbl.simulation.ofdm_radar
+tx: 4
+rx: 4

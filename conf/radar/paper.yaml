@@ -1,0 +1,3 @@
+_target_: torchsbl.simulation.paper_radar
+tx: 6
+rx: 6

@@ -1,0 +1,2 @@
+_target_: torchsbl.simulation.planar_radar
+side: 3

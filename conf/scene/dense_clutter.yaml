@@ -1,0 +1,9 @@
+# Three targets against ground too dense to resolve, and the direct path.
+defaults: [scattered, _self_]
+targets:
+  count: [3, 3]
+  speed_mps: [6.0, 29.0]
+clutter:
+  count: [0, 0]
+dense_clutter_db: 20.0
+direct_path_db: 40.0

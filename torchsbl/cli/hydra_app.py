@@ -1,0 +1,45 @@
+"""The Hydra launcher that the evaluation and training commands share."""
+
+import importlib.util
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+
+def config_folder() -> Path:
+    """The configs that a wheel bundles, or else those of the checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+def launch(config_name: str, task: Callable[[Any], object]) -> None:
+    """Compose `config_name` with the command line and call `task` on it. Bad input exits with status 2.
+
+    `task` must import what needs Hydra or Lightning only when it is called.
+    """
+    if missing := [name for name in ("hydra", "lightning") if importlib.util.find_spec(name) is None]:
+        _fail(f"this command needs {' and '.join(missing)}: pip install 'torchsbl[experiments]'")
+    import hydra
+    from omegaconf.errors import OmegaConfBaseException
+
+    # Lets `_target_` name a module in the working folder, under the installed command too.
+    sys.path.append(os.getcwd())
+    app = hydra.main(str(config_folder()), config_name, version_base="1.3")(task)
+    if os.environ.get("HYDRA_FULL_ERROR") == "1":
+        app()
+        return
+    # Otherwise Hydra prints the traceback itself and exits with status 1.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        app()
+    except (hydra.errors.HydraException, OmegaConfBaseException, ValueError, OSError) as error:
+        _fail(" ".join(str(error).split("Config search path")[0].split()))
+    finally:
+        del os.environ["HYDRA_FULL_ERROR"]
+
+
+def _fail(message: str) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(2)
