@@ -82,6 +82,11 @@ class Dictionary:
         """The dictionary of some of the scenes."""
         return replace(self, x=self.x[scenes], rx_gains=self.rx_gains[scenes])
 
+    def with_errors(self, log_gains: Tensor) -> "Dictionary":
+        """Every element's gain times exp(`log_gains`), complex [batch, rx + tx]."""
+        rx, tx = log_gains.exp().split(self.legs[:2], -1)
+        return replace(self, x=self.x * tx[..., None], rx_gains=self.rx_gains * rx)
+
     def phasors(self, coords: Tensor) -> tuple[Tensor, ...]:
         """The turn of each leg at `coords` [..., D]: rx, tx, time and perhaps tones, each [..., length]."""
         return phasor(coords @ self.rates).split(self.legs, -1)
@@ -97,6 +102,13 @@ class Dictionary:
         sent = (steering.flatten(1, 2) @ self.x).unflatten(1, steering.shape[1:3])
         time = self.radar.waveform._to_time(sent * delay[0] if delay else sent, self.shape) * doppler
         return Atoms(space, time, space.shape[1] - 1 - len(self.axes) if slopes else 0)
+
+    def per_transmitter(self, coords: Tensor) -> Tensor:
+        """Each transmitter's share of the time factors at `coords` [batch, K, D]: [batch, K, tx, T]."""
+        _, steering, doppler, *delay = self.phasors(coords)
+        sent = steering[..., None] * self.x[:, None]
+        sent = self.radar.waveform._to_time(sent * delay[0][:, :, None] if delay else sent, self.shape)
+        return sent * doppler[:, :, None]
 
     def wrap(self, coords: Tensor) -> Tensor:
         """`coords` moved by whole periods to the period around the middle of the search."""

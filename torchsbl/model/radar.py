@@ -65,7 +65,16 @@ class Radar(nn.Module):
 
     def replace(self, **changes: object) -> "Radar":
         """A radar with some constructor arguments changed; the rest are shared."""
-        names = "carrier waveform tx rx monostatic max_doppler noise_variance clutter_doppler".split()
+        names = [
+            "carrier",
+            "waveform",
+            "tx",
+            "rx",
+            "monostatic",
+            "max_doppler",
+            "noise_variance",
+            "clutter_doppler",
+        ]
         return Radar(**{name: getattr(self, name) for name in names} | changes)
 
     def extra_repr(self) -> str:

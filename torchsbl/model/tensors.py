@@ -61,3 +61,18 @@ def pad_slots(values: Tensor, width: int) -> Tensor:
     """`values` [batch, K, ...] with zeros appended along K, up to `width`."""
     padding = values.new_zeros(len(values), width - values.shape[1], *values.shape[2:])
     return torch.cat([values, padding], 1)
+
+
+def diagonal(matrices: Tensor) -> Tensor:
+    """The real diagonal [..., n] of Hermitian `matrices` [..., n, n]."""
+    return matrices.diagonal(dim1=-2, dim2=-1).real
+
+
+def cholesky(matrices: Tensor) -> Tensor:
+    """Lower factors of positive definite `matrices`; a batch neither raises nor syncs over one that is not."""
+    return torch.linalg.cholesky_ex(matrices).L
+
+
+def indices(mask: Tensor) -> Tensor:
+    """Where `mask` [n] holds. This syncs with the host."""
+    return mask.nonzero()[:, 0]

@@ -3,10 +3,12 @@
 `shape` is the trailing shape of x: (pulses,) or (symbols, subcarriers). T is its product.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import ClassVar, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +18,7 @@ from torchsbl.model.tensors import phasor, positive
 Shape: TypeAlias = tuple[int, ...]
 
 _LONGEST_DFT_BY_MATRIX = 32
+_SLEPIAN_MARGIN = 8
 
 
 def _doppler_axis(count: int, interval: float, limit: float | None, period: float) -> Axis:
@@ -60,16 +63,23 @@ class Pulses:
         return [_doppler_grid(shape[0], self.interval, device)] if shape[0] > 1 else []
 
     def _correlate(self, samples: Tensor, x: Tensor, shape: Shape) -> Tensor:
-        """Matched filter [batch, Z, tx, grid points] of `samples` [batch, Z, T] to `x` [batch, tx, T]."""
+        """Matched filter [..., grid points] of `samples` [..., T] to `x` [..., T], which broadcast."""
+        return self._doppler_filter(samples * x.conj(), shape)
+
+    def _doppler_filter(self, products: Tensor, shape: Shape) -> Tensor:
+        """The spectrum [..., Dopplers] of `products` [..., T] on the Doppler grid."""
         count = shape[0]
         if count == 1:
-            return samples[:, :, None] * x[:, None].conj()
+            return products
         if count <= _LONGEST_DFT_BY_MATRIX:
-            turn = -2 * math.pi * torch.outer(self._times(shape, x.device), *self._grid(shape, x.device))
-            return (samples[:, :, None] * x[:, None].conj()) @ phasor(turn).to(x.dtype)
+            return products @ _doppler_turns(self, shape, products).T
         # Alternating signs put zero Doppler in the middle of the spectrum.
-        signs = 1 - 2 * (torch.arange(count, device=x.device) % 2)
-        return torch.fft.fft(samples[:, :, None] * (x.conj() * signs)[:, None], OVERSAMPLING * count)
+        signs = 1 - 2 * (torch.arange(count, device=products.device) % 2)
+        return torch.fft.fft(products * signs, OVERSAMPLING * count)
+
+    def _still_codes(self, x: Tensor, shape: Shape) -> Tensor:
+        """Rows [batch, q, T] whose outer products sum to the covariance of evenly spread still clutter."""
+        return x
 
 
 @dataclass(frozen=True)
@@ -124,16 +134,39 @@ class OFDM:
         return [_doppler_grid(shape[0], self.interval, device), delays]
 
     def _correlate(self, samples: Tensor, x: Tensor, shape: Shape) -> Tensor:
-        dopplers, _ = self._grid(shape, x.device)
-        turns = phasor(-2 * math.pi * torch.outer(dopplers, self._times(shape, x.device))).to(x.dtype)
+        turns = _doppler_turns(self, shape, x)
         return torch.cat([self._correlate_still(samples * turn, x, shape) for turn in turns], -1)
 
     def _correlate_still(self, samples: Tensor, x: Tensor, shape: Shape) -> Tensor:
-        """The matched filter at zero Doppler, [batch, Z, tx, delays]."""
+        """The matched filter at zero Doppler, [..., delays]."""
         spectrum = torch.fft.fft(samples.unflatten(-1, shape), norm="ortho")
-        channel = torch.einsum("bzmn,btmn->bztn", spectrum, x.unflatten(-1, shape).conj())
+        channel = (spectrum * x.unflatten(-1, shape).conj()).sum(-2)
         profile = torch.fft.ifft(channel, OVERSAMPLING * shape[1], norm="forward")
-        return profile[..., : len(self._grid(shape, x.device)[1])]
+        return profile[..., : len(self._grid(shape, x.device)[1])].clone()
+
+    def _doppler_filter(self, products: Tensor, shape: Shape) -> Tensor:
+        return products @ _doppler_turns(self, shape, products).T
+
+    def _still_codes(self, x: Tensor, shape: Shape) -> Tensor:
+        profiles = torch.from_numpy(_delay_profiles(shape[1], self.cyclic_prefix * self.subcarrier_spacing))
+        return self._to_time((x[:, :, None] * profiles.to(x).repeat(1, shape[0])).flatten(1, 2), shape)
+
+
+def _doppler_turns(waveform: Pulses | OFDM, shape: Shape, like: Tensor) -> Tensor:
+    """What undoes each Doppler of the grid, [Dopplers, T]."""
+    dopplers, times = waveform._grid(shape, like.device)[0], waveform._times(shape, like.device)
+    return phasor(-2 * math.pi * torch.outer(dopplers, times)).to(like.dtype)
+
+
+@functools.lru_cache(maxsize=4)
+def _delay_profiles(tones: int, share: float) -> np.ndarray:
+    """Slepian sequences [q, tones] that span the delays over `share` of a symbol, at unit total power."""
+    from scipy.signal.windows import dpss  # slow to import, and only dense OFDM clutter needs it
+
+    count = min(tones, math.ceil(tones * share) + _SLEPIAN_MARGIN)
+    rows, weights = dpss(tones, min(share, 0.999) * tones / 2, count, return_ratios=True)
+    weights = tones * weights.clip(0) / weights.sum()
+    return rows * np.sqrt(weights)[:, None] * np.exp(-1j * np.pi * share * np.arange(tones))
 
 
 @dataclass(frozen=True)

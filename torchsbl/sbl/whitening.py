@@ -1,0 +1,45 @@
+"""Whitening of the time factor against a low-rank disturbance."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsbl.model.tensors import cholesky, diagonal
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """W with WᴴW = (I + Q K Qᴴ)⁻¹, a T × T matrix that is never formed.
+
+    Attributes:
+        basis: the orthonormal columns Q, [batch, T, m].
+        root: the inverse Cholesky factor of I + K, [batch, m, m].
+    """
+
+    basis: Tensor
+    root: Tensor
+
+    @classmethod
+    def of(cls, basis: Tensor, covariance: Tensor) -> "Whitening":
+        """For the disturbance K = `covariance` [batch, m, m], relative to the noise."""
+        eye = torch.eye(basis.shape[-1], dtype=basis.dtype, device=basis.device)
+        return cls(basis, torch.linalg.solve_triangular(cholesky(eye + covariance), eye, upper=False))
+
+    @property
+    def log_determinant(self) -> Tensor:
+        """log det(I + K), [batch]."""
+        return -2 * diagonal(self.root).log().sum(-1)
+
+    def select(self, scenes: Tensor | slice) -> "Whitening":
+        return Whitening(self.basis[scenes], self.root[scenes])
+
+    def reduce(self, signals: Tensor) -> Tensor:
+        """Qᴴs for each s in `signals` [batch, ..., T], as rows [batch, n, m]."""
+        return (signals.flatten(1, -2).conj() @ self.basis).conj()
+
+    def apply(self, signals: Tensor, adjoint: bool = False) -> Tensor:
+        """Ws, or Wᴴs, for each s in `signals` [batch, ..., T]."""
+        inside = self.reduce(signals)
+        change = inside @ (self.root.conj() if adjoint else self.root.mT) - inside
+        return signals + (change @ self.basis.mT).reshape(signals.shape)
