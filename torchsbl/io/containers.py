@@ -1,0 +1,158 @@
+"""Named arrays out of .npz, .npy and MATLAB files, told apart by content. Nothing is ever unpickled."""
+
+import math
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from torchsbl.io.files import check_size, file_size
+
+Items = list[tuple[str, Any]]
+
+_MAT_HEADER = 128
+_MAT_COMPRESSED = 15
+# What the libraries raise on a file that was cut short or overwritten.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    struct.error,
+    EOFError,
+    OSError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+)
+
+
+def read_arrays(path: Path) -> Items | np.ndarray:
+    """The (name, value) pairs of a file, with structs flattened; or the one array of a .npy file."""
+    size = file_size(path)
+    with path.open("rb") as stream:
+        head = stream.read(_MAT_HEADER)
+        stream.seek(0)
+        try:
+            if head.startswith(b"PK"):
+                return _read_npz(path, stream)
+            if head.startswith(b"\x93NUMPY"):
+                check_size(str(path), _declared_bytes(str(path), stream, size))
+                return np.load(path, allow_pickle=False)
+            if head[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
+                return _read_mat5(path, stream, size, "<" if head.endswith(b"IM") else ">")
+            if head[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
+                return _read_mat73(path)
+        except _DAMAGE as problem:
+            raise _damaged(str(path), problem) from problem
+    found = "a pickle, which is never loaded" if head.startswith(b"\x80") else f"one that starts {head[:8]!r}"
+    raise ValueError(
+        f"{path} must be a whole .npz, .npy, MATLAB (v5 to v7.3) or DCA1000 .bin file, got {found}"
+    )
+
+
+def _damaged(what: str, problem: object) -> ValueError:
+    return ValueError(f"{what} must be whole, got a truncated or damaged file ({problem})")
+
+
+def _declared_bytes(what: str, stream: IO[bytes], size: int) -> int:
+    """What the header of a .npy stream of `size` bytes asks to have allocated."""
+    formats = np.lib.format
+    try:
+        first = formats.read_magic(stream) == (1, 0)
+        shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(stream)
+    except Exception as problem:  # the header goes through Python's tokeniser, which may raise anything
+        raise _damaged(what, problem) from problem
+    if dtype.hasobject:
+        raise ValueError(f"{what} must be a numeric array, got pickled objects, which are never loaded")
+    declared = math.prod(shape) * dtype.itemsize
+    check_size(f"{what} of shape {list(shape)}", declared)
+    if declared > size - stream.tell():
+        raise _damaged(what, f"{size - stream.tell()} of {declared} bytes")
+    return declared
+
+
+def _read_npz(path: Path, stream: IO[bytes]) -> Items:
+    with zipfile.ZipFile(stream) as archive:
+        members = {
+            m.filename.removesuffix(".npy"): m for m in archive.infolist() if m.filename.endswith(".npy")
+        }
+        total, items = 0, []
+        for name, member in members.items():
+            with archive.open(member) as part:
+                total += _declared_bytes(f"{name} in {path}", part, member.file_size)
+        check_size(f"the arrays in {path}", total)
+        for name, member in members.items():
+            with archive.open(member) as part:
+                items.append((name, np.lib.format.read_array(part, allow_pickle=False)))
+    return items
+
+
+def _read_mat5(path: Path, stream: IO[bytes], size: int, order: str) -> Items:
+    import scipy.io
+
+    check_size(f"the arrays in {path}", sum(_mat5_sizes(stream, size, order)))
+    try:
+        variables = scipy.io.loadmat(stream)
+    except (ValueError, scipy.io.matlab.MatReadError) as problem:
+        raise _damaged(str(path), problem) from problem
+    return [item for name, v in variables.items() if not name.startswith("__") for item in _fields(name, v)]
+
+
+def _mat5_sizes(stream: IO[bytes], size: int, order: str) -> Iterator[int]:
+    """The unpacked bytes of each variable, from its tag. SciPy cannot list the sizes inside a struct."""
+    start = _MAT_HEADER
+    while start < size:
+        stream.seek(start)
+        kind, length = struct.unpack(f"{order}II", stream.read(8))
+        if kind == _MAT_COMPRESSED:
+            yield struct.unpack(f"{order}II", zlib.decompressobj().decompress(stream.read(4096), 8))[1]
+        else:
+            yield length
+        start += 8 + length
+    if start > size:
+        raise EOFError(f"{size} of {start} bytes")
+
+
+def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if hasattr(value, "toarray"):
+        check_size(f"{name} of shape {list(value.shape)}", math.prod(value.shape) * value.dtype.itemsize)
+        yield name, value.toarray()
+    elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _fields(field, value[field].item())
+    else:
+        yield name, value
+
+
+def _read_mat73(path: Path) -> Items:
+    import h5py
+
+    datasets = []
+
+    def note(name: str, node: Any) -> None:
+        if isinstance(node, h5py.Dataset) and not name.startswith("#"):
+            datasets.append((name.rpartition("/")[2], node))
+
+    with h5py.File(path, "r") as file:
+        file.visititems(note)
+        check_size(
+            f"the arrays in {path}", sum(math.prod(d.shape or ()) * d.dtype.itemsize for _, d in datasets)
+        )
+        return [(name, _from_hdf5(dataset)) for name, dataset in datasets]
+
+
+def _from_hdf5(dataset: Any) -> np.ndarray:
+    """MATLAB stores the axes in reverse, complex numbers as pairs and text as 16-bit codes."""
+    if dataset.attrs.get("MATLAB_empty"):
+        return np.zeros(0)
+    values = np.asarray(dataset[()]).T
+    if values.dtype.names == ("real", "imag"):
+        joined = np.empty(values.shape, np.result_type(values.dtype["real"], np.complex64))
+        joined.real, joined.imag = values["real"], values["imag"]
+        return joined
+    if dataset.attrs.get("MATLAB_class") in (b"char", "char"):
+        return np.array("".join(map(chr, values.ravel())))
+    return values
