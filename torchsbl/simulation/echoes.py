@@ -91,7 +91,7 @@ def _observe(radar: Radar, scene: Scene, drawn: dict[str, Tensor], sent: Tensor 
     if sent is not None:
         x = sent.expand_as(x)
     elif x[0].numel() == 1:
-        x = x.abs().cdouble()
+        x = x.abs().to(torch.complex128)
     tx_errors, rx_errors = drawn["errors"].split([radar.tx.size, radar.rx.size], 1)
     ideal = Dictionary.build(radar, x)
     real = replace(ideal, x=ideal.x * tx_errors[..., None], rx_gains=ideal.rx_gains * rx_errors)

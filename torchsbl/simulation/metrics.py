@@ -115,7 +115,7 @@ def mean_count(counts: Tensor) -> Interval:
 
 
 def _rcs_nmse(truth: Truth, estimate: Estimate, slot: Tensor, paired: Tensor) -> Tensor:
-    found = estimate.amplitudes.detach().cdouble() * estimate.valid[..., None]
+    found = estimate.amplitudes.detach().to(torch.complex128) * estimate.valid[..., None]
     matched = take(found, slot) * paired[..., None]
     spurious = (energy(found, 2) - energy(matched, 2)).clamp_min(0)
     return (energy(matched - truth.amplitudes, 2) + spurious) / energy(truth.amplitudes, 2)

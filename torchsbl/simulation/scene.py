@@ -154,7 +154,7 @@ class Scene:
             if name in ("targets", "clutter"):
                 rule, sound = "Fixed or Scattered", isinstance(value, Fixed | Scattered)
             elif name in ("snapshots", "pulses", "symbols", "subcarriers", "dense_count"):
-                rule, sound = "a positive integer", isinstance(value, int | np.integer) and value > 0
+                rule, sound = "a positive integer", isinstance(value, int | np.integer) and int(value) > 0
             elif name in ("noise_variance", "doppler_spread", "gain_error_db", "phase_error"):
                 rule, sound = "finite and not negative", _is_finite(value) and value >= 0
             else:

@@ -1,0 +1,181 @@
+"""What all bounds share: checked arguments, whitened inner products, and the inverse of a Fisher matrix."""
+
+import math
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchsbl.bounds.bound import Bound
+from torchsbl.model.atoms import Atoms
+from torchsbl.model.dictionary import Dictionary
+from torchsbl.model.radar import Radar
+from torchsbl.model.tensors import TensorLike, as_tensor, diagonal
+
+Clutter: TypeAlias = tuple[TensorLike, TensorLike]
+
+# Information below this share of what a lone, known echo would give is lost in rounding.
+_NO_INFORMATION = 1e-10
+_LEAK = 1e-8
+
+
+@dataclass(frozen=True)
+class Information:
+    """A flat batch of K points. Columns come in blocks of K: the atoms, then their slopes per cell.
+
+    Attributes:
+        gram: the columns' inner products under the inverse covariance of noise and clutter, [batch, C, C].
+        plain: their squared norms under that of the noise alone, [batch, C].
+        sources: the amplitudes, powers or source covariance, [batch, K, ...].
+        leading: the shape that the batch had.
+    """
+
+    dictionary: Dictionary
+    points: Tensor
+    valid: Tensor
+    gram: Tensor
+    plain: Tensor
+    sources: Tensor
+    leading: torch.Size
+
+    @classmethod
+    def build(
+        cls,
+        radar: Radar,
+        x: TensorLike,
+        points: TensorLike,
+        sources: tuple[str, TensorLike, int],
+        noise_variance: TensorLike | float,
+        valid: TensorLike | None,
+        clutter: Clutter | None,
+    ) -> "Information":
+        """`sources` is that argument's name, its value, and how many of its axes belong to one scene."""
+        arguments = {
+            "x": (x, 1 + len(radar.waveform.dims)),
+            "points": (points, 2),
+            sources[0]: sources[1:],
+            "noise_variance": (noise_variance, 0),
+        }
+        arguments |= {} if valid is None else {"valid": (valid, 1)}
+        arguments |= (
+            {} if clutter is None else {"clutter points": (clutter[0], 2), "clutter power": (clutter[1], 1)}
+        )
+        given, leading = _flatten(arguments, radar.rx.offsets.device)
+        if given["x"].shape[1] != radar.tx.size:
+            raise ValueError(f"x must have {radar.tx.size} transmitters, got {given['x'].shape[1]}")
+        dictionary = Dictionary.build(radar, given["x"])
+        _check(given, dictionary.names, sources[0])
+        used = given.get("valid", torch.ones_like(given["points"][..., 0])).bool()
+        atoms = dictionary.atoms(dictionary.to_coords(given["points"]), slopes=True).masked(used)
+        noise = given["noise_variance"].double()[:, None]
+        gram = atoms.gram() / noise[..., None]
+        plain = diagonal(gram).detach()
+        if clutter is not None:
+            ground = dictionary.atoms(dictionary.to_coords(given["clutter points"]))
+            gram = gram - _hidden(atoms, ground, root(given["clutter power"] / noise)) / noise[..., None]
+        return cls(dictionary, given["points"].double(), used, gram, plain, given[sources[0]], leading)
+
+    @property
+    def count(self) -> int:
+        return self.points.shape[1]
+
+    def per_slope(self, values: Tensor) -> Tensor:
+        """`values` [batch, K] or [batch, K, K] repeated for each of the D axes."""
+        return values.repeat(1, *[self.points.shape[2]] * (values.ndim - 1))
+
+    def bound(self, fisher: Tensor, reference: Tensor) -> Bound:
+        """From a Fisher matrix whose first D · K rows are the points' and the rest nuisances.
+
+        `reference` [batch, rows] is the diagonal before any cancellation, which sets the rounding error.
+        """
+        inverse, lost = _invert(fisher, reference)
+        size = self.points.shape[2], self.count
+        rows = math.prod(size)
+        blocks = inverse[:, :rows, :rows].reshape(len(inverse), *size, *size).diagonal(dim1=2, dim2=4)
+        _, jacobian = self.dictionary.to_points(self.dictionary.to_coords(self.points))
+        covariance = jacobian @ blocks.movedim(-1, 1) @ jacobian.mT
+        lost = ((jacobian != 0) & lost[:, :rows].unflatten(1, size).mT[..., None, :]).any(-1)
+        infinite = torch.diag_embed(torch.where(lost & self.valid[..., None], math.inf, 0.0))
+        covariance = covariance.where(~(lost[..., None] | lost[..., None, :]), infinite.double())
+        shaped = (self.unflatten(tensor) for tensor in (self.points, covariance, self.valid))
+        return Bound(self.dictionary.radar, self.dictionary.names, *shaped)
+
+    def unflatten(self, values: Tensor) -> Tensor:
+        return values.reshape((*self.leading, *values.shape[1:]))
+
+
+def root(power: Tensor) -> Tensor:
+    """√power, with a finite gradient at zero."""
+    return power.double().where(power > 0, 1.0).sqrt() * (power > 0)
+
+
+def identity(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def half_solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """H with Hᴴ H = rightᴴ matrix⁻¹ right, for a positive definite `matrix`."""
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(matrix), right, upper=False)
+
+
+def _hidden(atoms: Atoms, ground: Atoms, level: Tensor) -> Tensor:
+    """What clutter of root power `level` [batch, M], over the noise's, takes from the Gram matrix."""
+    space, time = atoms.space.flatten(1, 2).conj(), atoms.time.flatten(1, 2).conj()
+    cross = atoms._fold((space @ ground.space[:, 0].mT) * (time @ ground.time[:, 0].mT), 1) * level[:, None]
+    own = ground.gram() * level[:, None] * level[..., None]
+    half = half_solve(own + identity(own), cross.mH)
+    return half.mH @ half
+
+
+def _invert(fisher: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse, which is sound on the rows that can be identified, and the rows that cannot."""
+    scale = reference.detach().where(reference > 0, 1.0).rsqrt()
+    fisher = fisher * scale[:, None] * scale[..., None]
+    # The null space is held constant, so that gradients pass through a Cholesky factor and not `eigh`.
+    values, vectors = torch.linalg.eigh(fisher.detach())
+    null = vectors * (values < _NO_INFORMATION)[:, None]
+    projector = null @ null.mT
+    half = half_solve(fisher + projector, torch.diag_embed(scale))
+    return half.mT @ half, diagonal(projector) > _LEAK
+
+
+def _flatten(arguments: dict, device: torch.device) -> tuple[dict[str, Tensor], torch.Size]:
+    """Each (value, axes per scene) as [batch, ...], and the leading shape that they broadcast to."""
+    tensors, leads = {}, {}
+    for name, (value, dims) in arguments.items():
+        tensors[name] = tensor = as_tensor(name, value).to(device)
+        if tensor.ndim < dims:
+            raise ValueError(f"{name} must have at least {dims} axes, got shape {list(tensor.shape)}")
+        if not tensor.isfinite().all():
+            raise ValueError(f"{name} must be finite, got NaN or infinity")
+        leads[name] = list(tensor.shape[: tensor.ndim - dims])
+    try:
+        leading = torch.broadcast_shapes(*leads.values())
+    except (RuntimeError, ValueError):
+        raise ValueError(f"the leading axes must broadcast, got {leads}") from None
+    for name, tensor in tensors.items():
+        scene = tensor.shape[len(leads[name]) :]
+        tensors[name] = tensor.expand((*leading, *scene)).reshape(leading.numel(), *scene)
+    return tensors, leading
+
+
+def _check(given: dict[str, Tensor], axes: tuple[str, ...], sources: str) -> None:
+    for name, partners in (("points", (sources, "valid")), ("clutter points", ("clutter power",))):
+        if name not in given:
+            continue
+        count, width = given[name].shape[1:]
+        if width != len(axes):
+            raise ValueError(f"{name} must end in the {len(axes)} axes {', '.join(axes)}, got {width}")
+        if (given[name][..., [axis.startswith("ao") for axis in axes]].abs() > math.pi / 2 + 1e-6).any():
+            raise ValueError(f"the angles of {name} must lie within ±π/2 radians")
+        for partner in set(partners) & set(given):
+            if given[partner].shape[1] != count:
+                raise ValueError(
+                    f"{partner} must have {count} rows, one per point, got {given[partner].shape[1]}"
+                )
+    if (given["noise_variance"] <= 0).any():
+        raise ValueError(f"noise_variance must be positive, got {given['noise_variance'].min()}")
+    for name in {"power", "clutter power"} & set(given):
+        if given[name].is_complex() or (given[name] < 0).any():
+            raise ValueError(f"{name} must be real and not negative: it is linear, not in decibels")
