@@ -3,8 +3,9 @@
 C is the identity unless the time factor is whitened. `ridge` is σ² z, the noise over each power.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from torchsbl.sbl.whitening import Whitening
 # Per sample. Stands in for zero where the amplitudes are free, and keeps coincident points solvable.
 LEAST_RIDGE = 1e-12
 _MOST_RIDGE = 1e6
+_LEAST_INFORMATION = 1e-2  # per cell²
 
 
 @dataclass(frozen=True)
@@ -156,10 +158,29 @@ class Posterior:
         ridge = self.residual_noise()[:, None] / power.clamp_min(1e-300)
         return ridge.clamp(LEAST_RIDGE * self.evidence.samples, _MOST_RIDGE * self.evidence.samples)
 
-    def support(self) -> Tensor:
-        """The evidence that each point adds, at its best power, to the others as they stand: nats [batch, K]."""
-        expected = self.evidence.snapshots * self.noise[:, None] * diagonal(self.sigma) * self.determination
-        return evidence_gain(self.energies / expected, self.evidence.snapshots)
+    def significance(self, refit: bool = False) -> Tensor:
+        """Each point's matched-filter power over what noise would give, [batch, K].
+
+        With `refit`, a lower bound on what is left of it once the others may move; that needs slopes.
+        """
+        variance = self.noise[:, None] * diagonal(self.sigma) * self.determination
+        if refit:
+            moment = (self.mean @ self.mean.mH).repeat(1, len(self.evidence.dictionary.axes), 1)
+            drift = (self.coupling.conj() * moment).real
+            spread = (drift * torch.cholesky_solve(drift, self.information)).sum(1)
+            variance = variance + 2 * spread / self.energies.clamp_min(1e-300)
+        return self.energies / (self.evidence.snapshots * variance)
+
+    def select(self, scenes: Tensor) -> "Posterior":
+        """The scenes at the ascending indices `scenes`."""
+        if len(scenes) == len(self.mean):
+            return self
+        parts = {f.name: getattr(self, f.name) for f in fields(self)}
+        picked: dict[str, Any] = {
+            n: v.index_select(0, scenes) for n, v in parts.items() if isinstance(v, Tensor)
+        }
+        atoms = Atoms(self.atoms.space[scenes], self.atoms.time[scenes], self.atoms.tied)
+        return replace(self, evidence=self.evidence.select(scenes), atoms=atoms, **picked)
 
     def residual(self) -> Tensor:
         """The whitened samples less the fitted echoes, shaped as y."""
@@ -198,15 +219,16 @@ class Posterior:
         moment = (self.mean @ self.mean.mH).mT * (2 / self.noise)[:, None, None]
         return (self.slope_gram * moment[:, None, :, None]).real.flatten(3).flatten(1, 2)
 
+    @cached_property
+    def information(self) -> Tensor:
+        """The Cholesky factor of `fisher`, lifted just enough for empty slots and coincident points."""
+        fisher = self.fisher()
+        lift = 1e-12 * diagonal(fisher).detach().abs() + _LEAST_INFORMATION
+        return cholesky(fisher + torch.diag_embed(lift))
+
     def _noise(self, misfit: Tensor, freedom: Tensor | int) -> Tensor:
         known = self.evidence.noise
         return (misfit / freedom).clamp_min(NOISE_FLOOR) if known is None else known
-
-
-def evidence_gain(ratio: Tensor, snapshots: int) -> Tensor:
-    """Nats won by a point whose matched-filter power is `ratio` times what the model expected."""
-    ratio = ratio.clamp_min(1.0)
-    return snapshots * (ratio - 1 - ratio.log())
 
 
 def _real_dot(a: Tensor, b: Tensor, dims: int) -> Tensor:

@@ -34,6 +34,10 @@ class FastSBL(Estimator):
             data = evidence.compressed()
             search = Search.of(data, self.false_alarm, self.max_components)
             state, cut_short = search.grow(data)
-            state = search.prune(data, state).packed()
+            import os
+
+            if os.environ.get("EV"):
+                state = search.prune(data, state).packed()
+            state = search.with_free_amplitudes(data).prune(data, state).packed()
         solution = finish(evidence, state)
         return replace(solution, status=solution.status.masked_fill(cut_short, Status.COMPONENT_LIMIT))

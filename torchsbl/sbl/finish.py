@@ -6,14 +6,12 @@ import torch
 from torch import Tensor
 
 from torchsbl.estimate import Status
-from torchsbl.model.tensors import cholesky, diagonal
 from torchsbl.problem import Problem, Solution
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.refine import refine
 from torchsbl.sbl.state import State
 
 _TOLERANCE = 0.02  # nats: a last step of a fifth of a standard deviation
-_LEAST_INFORMATION = 1e-6  # per cell²: keeps the covariance of an empty or coincident slot finite
 _NEWTON_STEPS = 3
 
 
@@ -41,19 +39,11 @@ def solution_at(posterior: Posterior, coords: Tensor) -> Solution:
     """What a `posterior` with slopes says of its points `coords`."""
     _, count, axes = coords.shape
     noise = posterior.residual_noise(axes)
-    inverse = torch.cholesky_inverse(information_factor(posterior.fisher()))
+    inverse = torch.cholesky_inverse(posterior.information)
     covariance = own_blocks(inverse, count) * (noise / posterior.noise)[:, None, None, None]
     status = torch.zeros_like(noise, dtype=torch.int64)
     return Solution(
         coords, covariance, posterior.mean, posterior.active, noise, torch.zeros_like(noise), status
-    )
-
-
-def information_factor(fisher: Tensor) -> Tensor:
-    """The Cholesky factor of a Fisher matrix [batch, n, n] that may be singular."""
-    size = diagonal(fisher).detach().abs()
-    return cholesky(
-        fisher + torch.diag_embed(1e-12 * size.amax(-1, keepdim=True) + _LEAST_INFORMATION + 0 * size)
     )
 
 
@@ -79,7 +69,7 @@ def _implicit(evidence: Evidence, coords: Tensor, active: Tensor) -> Tensor:
         exact, failed = torch.linalg.cholesky_ex(unused - torch.stack(rows, 1))
         # Away from a strict minimum, as at coincident points, the Fisher matrix stands in.
         regular = (failed == 0)[:, None, None]
-        factor = exact.where(regular, information_factor(posterior.fisher()) * noise.sqrt())
+        factor = exact.where(regular, posterior.information * noise.sqrt())
         flat = flat.detach()
         for _ in range(_NEWTON_STEPS):
             pull = slope(flat)[0][..., None]

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from torchsbl.model.atoms import Atoms
-from torchsbl.model.tensors import abs2, diagonal, energy, take
+from torchsbl.model.tensors import cholesky, diagonal, energy, take
 from torchsbl.problem import NOISE_FLOOR
 from torchsbl.sbl.evidence import LEAST_RIDGE, Posterior
 
 # A further candidate of the same scan must be this strong beside the first, and keep this much of
 # its strength once the earlier ones are in: otherwise it may be their sidelobe.
 _SHARE_OF_FIRST, _SHARE_KEPT = 0.25, 0.6
+_SPREAD_RANGE = (0.005, 0.3)  # cells
 
 
 def choose(
@@ -63,17 +64,42 @@ def choose(
     return take(candidates, slots), ridges, picked.cumprod(1).bool(), ratios[:, 0]
 
 
-def splits(posterior: Posterior) -> Tensor:
-    """Offsets [batch, K, D] in cells along which a neighbour that hides in each point would lie.
+def split(posterior: Posterior) -> tuple[Tensor, Tensor, Tensor]:
+    """The point that looks most like two. `posterior` has slopes.
 
-    Two scatterers fitted as one leave a residual along the slopes, and its principal direction
-    joins them. `posterior` has slopes.
+    Two scatterers fitted as one leave a residual along its slopes: the principal direction joins
+    them, and its size over the amplitude is their spread.
+
+    Returns:
+        Its slot [batch, 1], the offset in cells to either half [batch, 1, D], and the energy that
+        the split would explain [batch].
     """
-    size = diagonal(posterior.slope_gram.flatten(3).flatten(1, 2)).unflatten(
-        1, posterior.slope_residual.shape[1:3]
+    residual = torch.view_as_real(posterior.slope_residual).flatten(3).transpose(1, 2)
+    metric = posterior.slope_gram.diagonal(dim1=2, dim2=4).real.permute(0, 3, 1, 2)
+    lift = (
+        1e-7
+        * posterior.evidence.samples
+        * torch.eye(metric.shape[-1], dtype=metric.dtype, device=metric.device)
     )
-    shifts = (posterior.slope_residual / size.clamp_min(1e-30)[..., None]).transpose(1, 2)
-    moment = (shifts @ shifts.mH).real
-    strongest = (abs2(shifts).sum(-1) * size.mT).argmax(-1)
-    direction = moment.gather(2, strongest[..., None, None].expand(-1, -1, 1, moment.shape[-1]))[:, :, 0]
-    return direction / direction.norm(dim=-1, keepdim=True).clamp_min(1e-300)
+    shifts = torch.cholesky_solve(residual, cholesky(metric + lift))
+    slot = (shifts * residual).sum((2, 3)).argmax(1, keepdim=True)
+    shifts, residual, metric = (take(tensor, slot)[:, 0] for tensor in (shifts, residual, metric))
+    iteration = shifts @ residual.mT
+    iteration = iteration / diagonal(iteration).sum(-1).clamp_min(1e-300)[:, None, None]
+    iteration = iteration @ iteration
+    iteration = iteration @ iteration
+    direction = take(iteration.mT, diagonal(iteration).argmax(-1, keepdim=True))
+    direction = direction / direction.norm(dim=-1, keepdim=True).clamp_min(1e-300)
+    size = (direction @ (metric + lift) @ direction.mT).clamp_min(1e-300)[:, 0]
+    explained = (direction @ residual).square().sum(-1) / size
+    spread = (explained / (size * posterior.energies.gather(1, slot)).clamp_min(1e-300)).sqrt()
+    return slot, direction * spread.clamp(*_SPREAD_RANGE)[..., None], explained[:, 0]
+
+
+def power_ratio(posterior: Posterior, explained: Tensor) -> Tensor:
+    """The energy `explained` [batch] by one more point, over what noise would give it."""
+    evidence = posterior.evidence
+    noise = evidence.noise
+    if noise is None:
+        noise = (posterior.misfit - explained) / (evidence.snapshots * (evidence.samples - 1))
+    return explained / (evidence.snapshots * noise.clamp_min(NOISE_FLOOR))

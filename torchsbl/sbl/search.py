@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsbl.model.tensors import abs2, diagonal, indices
+from torchsbl.model.tensors import indices, take
 from torchsbl.sbl.evidence import Evidence, Posterior
-from torchsbl.sbl.propose import choose
+from torchsbl.sbl.propose import choose, power_ratio, split
 from torchsbl.sbl.refine import refine
 from torchsbl.sbl.scan import Scan
 from torchsbl.sbl.state import State
@@ -17,7 +17,9 @@ TOLERANCE = 2.0  # nats; the last step is taken unseen, so far less is left
 _CANDIDATES, _ADDITIONS = 4, 3
 _LOOK_AHEAD = 3
 _WORTH_A_TRY = 0.1  # false-alarm probability of a peak that is refined before it is judged
-_TWINS = 0.8  # squared correlation of two atoms that one might replace
+_PLAIN_SPLIT = 0.3
+_DOUBT = 2.0
+FINAL = 0.02
 
 
 class WhiteNoise:
@@ -35,20 +37,47 @@ class WhiteNoise:
         return data
 
     def fit(self, data: Evidence, state: State) -> tuple[State, Posterior]:
-        """Maximise the evidence at a fixed number of points."""
+        """Maximise the evidence at a fixed number of points. The posterior has slopes."""
         if state.active.any():
             state = refine(data, state, TOLERANCE)
-        posterior = data.posterior(state.coords, state.active, state.ridge)
+        posterior = data.posterior(state.coords, state.active, state.ridge, slopes=True)
         return replace(state, cost=posterior.cost), posterior
 
-    def propose(self, search: "Search", data: Evidence, state: State) -> tuple[State, Tensor]:
-        """`state` with the best candidates added, and whether each scene's are worth a fit."""
-        evidence = self.view(data, state)
-        posterior = evidence.posterior(state.coords, state.active, state.ridge)
-        peaks = search.scan.peaks(evidence.dictionary, posterior.residual(), _CANDIDATES, evidence.whitening)
-        coords, ridge, picked, ratio = choose(posterior, peaks, _ADDITIONS, 2 * search.sure)
-        room = picked.cumsum(1) + state.count[:, None] <= search.limit
-        return state.extended(coords, ridge, picked & room), ratio > search.worth
+    def propose(
+        self, search: "Search", data: Evidence, state: State, posterior: Posterior
+    ) -> tuple[State, Tensor]:
+        """`state` with the best move made, and how many times the expected power that move has, [batch]."""
+        slot, offset, explained = split(posterior)
+        ratio = power_ratio(posterior, explained)
+        moved = _halved(state, slot, offset)
+        # A split that explains much of what is left saves the scan.
+        scenes = indices((explained < _PLAIN_SPLIT * posterior.misfit) | (ratio < search.sure))
+        if len(scenes):
+            grown, best = search.add_peaks(state.select(scenes), posterior.select(scenes))
+            wins = indices(best > ratio[scenes])
+            moved = moved.updated(scenes[wins], grown.select(wins))
+            ratio = ratio.index_copy(0, scenes[wins], best[wins])
+        return moved, ratio
+
+
+class FreeAmplitudes(WhiteNoise):
+    """The likelihood in place of the evidence, which holds for coherent echoes too."""
+
+    def fit(self, data: Evidence, state: State) -> tuple[State, Posterior]:
+        state = refine(data, state, FINAL, free=True)
+        posterior = data.posterior(state.coords, state.active, None, slopes=True)
+        return replace(state, cost=posterior.cost), posterior
+
+
+def _halved(state: State, slot: Tensor, offset: Tensor) -> State:
+    """`state` with the point in `slot` [batch, 1] made two, at ±`offset` [batch, 1, D]."""
+    coords, ridge = take(state.coords, slot), 2 * state.ridge.gather(1, slot)
+    state = replace(
+        state,
+        coords=state.coords.scatter(1, slot[..., None].expand_as(offset), coords - offset),
+        ridge=state.ridge.scatter(1, slot, ridge),
+    )
+    return state.extended(coords + offset, ridge, state.active.gather(1, slot))
 
 
 @dataclass(frozen=True)
@@ -92,53 +121,67 @@ class Search:
         """Cost plus the price of the points, [batch]: lower is better."""
         return state.cost + self.prices[state.count]
 
-    def grow(self, data: Evidence) -> tuple[State, Tensor]:
-        """The best order on the way up from no points, and whether the limit cut each scene short."""
-        best = state = self.model.fit(data, self.model.start(data))[0]
-        scenes = torch.arange(len(data.y), device=data.y.device)
+    def grow(self, data: Evidence, start: State | None = None) -> tuple[State, Tensor]:
+        """The best order on the way up from `start` or no points, and whether the limit cut a scene short."""
+        state, posterior = self.model.fit(data, start or self.model.start(data))
+        best, scenes = state, torch.arange(len(data.y), device=data.y.device)
         misses, cut_short = torch.zeros_like(scenes), torch.zeros_like(state.converged)
         for _ in range(2 * self.limit + _LOOK_AHEAD):
-            full = state.count >= self.limit
-            state, worth = self.model.propose(self, data, state)
-            cut_short[scenes] = full & worth & (misses == 0)
-            going = indices(~full & torch.where(worth, misses <= _LOOK_AHEAD, misses < self.patience))
+            moved, ratio = self.model.propose(self, data, state, posterior)
+            # A point that newer ones have made needless goes at once, unless it is a forced addition.
+            least, victim = posterior.significance().where(state.active, torch.inf).min(-1, keepdim=True)
+            needless = (least[:, 0] < self.worth) & (misses == 0)
+            full = state.count - needless.long() >= self.limit
+            cut_short[scenes] = full & (ratio > self.sure) & (misses == 0)
+            tries = ~full & torch.where(ratio > self.worth, misses <= _LOOK_AHEAD, misses < self.patience)
+            going = indices(tries | needless)
             if not len(going):
                 break
+            idle = indices(needless & ~tries)
+            state = moved.updated(idle, state.select(idle))
+            state = replace(
+                state,
+                active=state.active.scatter(1, victim, state.active.gather(1, victim) & ~needless[:, None]),
+            )
             data, scenes, misses = data.select(going), scenes[going], misses[going]
             state, posterior = self.model.fit(data, state.select(going).packed())
-            record = self.score(best)[scenes]
-            state = self._thin(data, state, posterior, self.score(state) < record, twins=False)
-            better = self.score(state) < record - TOLERANCE / 4
+            better = self.score(state) < self.score(best)[scenes] - TOLERANCE / 4
             misses = (misses + 1) * ~better
             improved = indices(better)
             best = best.updated(scenes[improved], state.select(improved))
         return best.packed(), cut_short
 
-    def prune(self, data: Evidence, state: State) -> State:
-        """Remove, refit and compare, for as long as that pays. `state` is fitted."""
-        posterior = self.model.view(data, state).posterior(state.coords, state.active, state.ridge)
-        return self._thin(data, state, posterior, state.count > 0, twins=True)
+    def add_peaks(self, state: State, posterior: Posterior) -> tuple[State, Tensor]:
+        """`state` with the best peaks of its residual added, and the first one's power ratio [batch]."""
+        evidence = posterior.evidence
+        peaks = self.scan.peaks(evidence.dictionary, posterior.residual(), _CANDIDATES, evidence.whitening)
+        coords, ridge, picked, ratio = choose(posterior, peaks, _ADDITIONS, 2 * self.sure)
+        room = picked.cumsum(1) <= (self.limit - state.count[:, None]).clamp_min(1)
+        return state.extended(coords, ridge, picked & room), ratio
 
-    def _thin(self, data: Evidence, state: State, posterior: Posterior, wanted: Tensor, twins: bool) -> State:
+    def prune(self, data: Evidence, state: State) -> State:
+        """Fit; then remove, refit and compare, for as long as that pays."""
+        state, posterior = self.model.fit(data, state)
         scenes, trial = torch.arange(len(data.y), device=data.y.device), state
+        paid = torch.ones_like(state.converged)
         while True:
-            victim, doubtful = self._weakest(posterior, twins)
-            chosen = indices(wanted & doubtful)
+            doubtful = trial.active & (posterior.significance(refit=True) < _DOUBT * self.sure)
+            victim = posterior.significance().where(doubtful, torch.inf).argmin(-1, keepdim=True)
+            chosen = indices(paid & doubtful.any(-1))
             if not len(chosen):
                 return state
             data, scenes = data.select(chosen), scenes[chosen]
-            trial = replace(trial, active=trial.active.scatter(1, victim[:, None], False)).select(chosen)
+            trial = replace(trial, active=trial.active.scatter(1, victim, False)).select(chosen)
             trial, posterior = self.model.fit(data, trial.packed())
-            wanted = self.score(trial) < self.score(state)[scenes]
-            improved = indices(wanted)
+            paid = self.score(trial) < self.score(state)[scenes]
+            improved = indices(paid)
             state = state.updated(scenes[improved], trial.select(improved))
 
-    def _weakest(self, posterior: Posterior, twins: bool) -> tuple[Tensor, Tensor]:
-        """The slot [batch] whose removal is most likely to pay, and whether it might."""
-        support = posterior.support().where(posterior.active, torch.inf)
-        doubtful = support < self.prices[1] * (3 if twins else 1)
-        if twins:
-            size = diagonal(posterior.gram)
-            alike = abs2(posterior.gram) > _TWINS * size[:, :, None] * size[:, None]
-            doubtful = doubtful | (alike.sum(-1) > 1)
-        return support.where(doubtful, torch.inf).argmin(-1), doubtful.any(-1)
+    def with_free_amplitudes(self, data: Evidence) -> "Search":
+        """The same false-alarm probability, as a likelihood-ratio test."""
+        orders = torch.arange(len(self.prices), dtype=torch.float64, device=self.prices.device)
+        price = data.snapshots * self.sure * (orders > 0)
+        if data.noise is None:
+            freedom = data.snapshots * (data.samples - orders) - orders * len(data.dictionary.axes) / 2
+            price = price * data.snapshots * data.samples / freedom.clamp_min(0.5)
+        return replace(self, model=FreeAmplitudes(), prices=price.cumsum(0))
