@@ -129,6 +129,13 @@ def test_rays_that_cross_clearly_give_their_crossing_whatever_the_error(std):
     assert found.position.tolist() == pytest.approx([47.5, 47.5 * math.tan(math.radians(1.1))])
 
 
+def test_the_direct_path_through_the_back_of_an_array_has_no_position():
+    radar = pair(tx_at=(-45.0, -15.0), rx_at=(45.0, 15.0), turns=(math.pi / 2, math.pi / 2))
+    along = math.degrees(math.atan(3))
+    assert not from_degrees(radar, 0.05 - along, along, std=0.02).valid
+    assert from_degrees(radar, 2 - along, along, std=0.02).valid
+
+
 def test_delay_helps_near_the_baseline():
     radar, axes = pair(), ("aod", "aoa", "delay")
     points = measured(radar, axes, np.array([[8.0, 1.5]]))

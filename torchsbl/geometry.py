@@ -21,8 +21,9 @@ _Hertz = TypeVar("_Hertz", float, Tensor, np.ndarray)
 
 _ANGLES = ("aod", "aod_elevation", "aoa", "aoa_elevation")
 _PATH_PER_UNIT = {"delay": LIGHT_SPEED, "range": 2.0}
-# Closer to the baseline than any array is aligned, an echo is the direct path whatever its stated error.
-_ON_BASELINE = math.radians(0.2)
+# A share of the baseline's length. No array is aligned better, so a point this near the baseline is the
+# direct path whatever its stated error. Seen through the back of an array, that path lands on the array.
+_ON_BASELINE = math.radians(0.25)
 _CLEAR_CROSSING = math.radians(2.0)
 _SIGMAS = 3.0
 _FUSION_STEPS = 8
@@ -242,7 +243,10 @@ class _Fix:
         # At this error the angle between the rays is within _SIGMAS of 0 or π.
         worst = (_length(offsets[0]) + _length(offsets[1])) / (2 * _SIGMAS)
         sound = spread.diagonal(dim1=-2, dim2=-1).sum(-1) < worst.square()
-        sound = (sound | (cosine.abs() < math.cos(_CLEAR_CROSSING))) & (cosine > -math.cos(_ON_BASELINE))
+        sound = sound | (cosine.abs() < math.cos(_CLEAR_CROSSING))
+        baseline = self.ends[1].place - self.ends[0].place
+        share = (offsets[0] @ baseline / _length(baseline).square()).clamp(0, 1)
+        sound = sound & (_length(offsets[0] - share[..., None] * baseline) > _ON_BASELINE * _length(baseline))
         for side in {side for side, _ in self.sines}:
             sound = sound & ((out, back)[side] @ self.ends[side].frame[0] > -1e-6)
         return sound

@@ -36,6 +36,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "target": {"marker": "o", "color": "#d55e00", "s": 22, "zorder": 4},
     "clutter": {"marker": "s", "color": "#0072b2", "s": 16, "zorder": 3},
 }
+_RING: dict[str, Any] = {"facecolors": "none", "edgecolors": "k", "linewidths": 0.7, "s": 70, "zorder": 5}
 _NINETY_FIVE = math.sqrt(-2 * math.log(0.05))
 _DYNAMIC_RANGE_DB = 50
 _MOST_LABELS = 12
@@ -126,8 +127,7 @@ def _view(axes: Axes, scene: _Scene, across: str, up: str) -> None:
         if (chosen := scene.found["kind"] == kind).any():
             axes.scatter(x[chosen], y[chosen], label=kind, **style)
     if scene.truth is not None:
-        ring = {"facecolors": "none", "edgecolors": "k", "linewidths": 0.7, "s": 70, "zorder": 5}
-        axes.scatter(column(scene.truth, across), column(scene.truth, up), label="truth", **ring)
+        axes.scatter(column(scene.truth, across), column(scene.truth, up), label="truth", **_RING)
     axes.margins(0.12)
     axes.set(xlabel=_LABELS[across], ylabel=_LABELS[up])
     if across.endswith("deg"):
@@ -155,7 +155,7 @@ def _map(axes: Axes, scene: _Scene, up: str) -> None:
     for name, arrays in named.items():
         given = next((a.position.tolist() for a in arrays if a.position is not None), [0.0, 0.0])
         place = np.array([*given, 0.0])[plane]
-        axes.scatter(*place, marker="^", color="k", s=60, zorder=5)
+        axes.scatter(place[0], place[1], marker="^", color="k", s=60, zorder=5)
         axes.annotate(name, tuple(place), (0, -15), textcoords="offset points", ha="center")
     axes.set_aspect("equal", adjustable="datalim")
     centres = np.stack([scene.found["x_m"], scene.found[f"{up}_m"]], -1)
