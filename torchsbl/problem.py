@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchsbl.model.dictionary import Dictionary
+from torchsbl.model.tensors import pad_slots
 
 # Relative to the data's power. Below it, rounding of single-precision samples and cancellation in
 # the double-precision evidence would pass for echoes.
@@ -48,3 +49,14 @@ class Solution:
     noise: Tensor
     clutter_to_noise: Tensor
     status: Tensor
+
+    def select(self, scenes: Tensor) -> "Solution":
+        return Solution(*(tensor[scenes] for tensor in vars(self).values()))
+
+    def updated(self, scenes: Tensor, other: "Solution") -> "Solution":
+        """With the scenes at the indices `scenes` replaced by those of `other`."""
+        width = max(self.valid.shape[1], other.valid.shape[1])
+        old, new = (
+            [t if t.ndim == 1 else pad_slots(t, width) for t in vars(s).values()] for s in (self, other)
+        )
+        return Solution(*(whole.index_copy(0, scenes, part) for whole, part in zip(old, new, strict=True)))

@@ -30,16 +30,21 @@ class Atoms:
 
     def gram(self) -> Tensor:
         """Inner products ⟨column i, column j⟩, conjugate on i: [batch, C, C]."""
-        space, time = self.space.flatten(1, 2), self.time.flatten(1, 2)
-        return self._fold(self._fold((space.conj() @ space.mT) * (time.conj() @ time.mT), 1), 2)
+        return self.cross(self)
+
+    def cross(self, other: "Atoms") -> Tensor:
+        """⟨column i, column j of `other`⟩, [batch, C, C of other]."""
+        space = other.space.flatten(1, 2) @ self.space.flatten(1, 2).mH
+        time = other.time.flatten(1, 2) @ self.time.flatten(1, 2).mH
+        return other.fold(self.fold((space * time).mT, 1), 2)
 
     def project(self, y: Tensor) -> Tensor:
         """⟨column, snapshot⟩ [batch, C, snapshots] for y [batch, snapshots, rx, T]."""
         space, time = self.space.flatten(1, 2).conj(), self.time.flatten(1, 2).conj()
         if y.shape[-1] == 1:
-            return self._fold((space @ y[..., 0].mT) * time, 1)
+            return self.fold((space @ y[..., 0].mT) * time, 1)
         filtered = (time @ y.flatten(1, 2).mT).unflatten(-1, y.shape[1:3])
-        return self._fold((filtered * space[:, :, None]).sum(-1), 1)
+        return self.fold((filtered * space[:, :, None]).sum(-1), 1)
 
     def synthesise(self, amplitudes: Tensor) -> Tensor:
         """The echo [batch, snapshots, rx, T] of the K points at `amplitudes` [batch, K, snapshots]."""
@@ -48,9 +53,10 @@ class Atoms:
 
     def dense(self) -> Tensor:
         """The columns written out, [batch, C, rx · T], the time index running fastest."""
-        return self._fold((self.space[..., None] * self.time[..., None, :]).flatten(3).flatten(1, 2), 1)
+        return self.fold((self.space[..., None] * self.time[..., None, :]).flatten(3).flatten(1, 2), 1)
 
-    def _fold(self, columns: Tensor, dim: int) -> Tensor:
+    def fold(self, columns: Tensor, dim: int) -> Tensor:
+        """Sum the tied blocks of something that has one entry per product along `dim`."""
         if not self.tied:
             return columns
         count = self.space.shape[2]

@@ -30,6 +30,7 @@ class Evidence:
         y: whitened samples [batch, columns, rx, T]; fewer columns than `snapshots` once compressed.
         noise: the noise variance [batch] if it is given; otherwise it is profiled out.
         total: the energy of y, [batch].
+        looks: independent draws of the amplitudes, [batch]: `snapshots`, or 1 for coherent echoes.
     """
 
     y: Tensor
@@ -37,11 +38,14 @@ class Evidence:
     noise: Tensor | None
     snapshots: int
     total: Tensor
+    looks: Tensor
     whitening: Whitening | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "Evidence":
-        return cls(problem.y, problem.dictionary, problem.noise, problem.y.shape[1], energy(problem.y, 3))
+        total, snapshots = energy(problem.y, 3), problem.y.shape[1]
+        looks = torch.full_like(total, snapshots)
+        return cls(problem.y, problem.dictionary, problem.noise, snapshots, total, looks)
 
     @property
     def samples(self) -> int:
@@ -52,7 +56,8 @@ class Evidence:
         """The same objective on no more columns than their rank."""
         if self.y.shape[1] <= 2 * self.samples:
             return self
-        return replace(self, y=torch.linalg.qr(self.y.flatten(2), mode="r").R.unflatten(2, self.y.shape[2:]))
+        factor = torch.linalg.qr(self.y.flatten(2), mode="r").R
+        return replace(self, y=factor.unflatten(2, self.y.shape[2:]))
 
     def whitened(self, whitening: Whitening | None) -> "Evidence":
         """White-noise evidence under a further disturbance."""
@@ -60,6 +65,13 @@ class Evidence:
             return self
         y = whitening.apply(self.y)
         return replace(self, y=y, total=energy(y, 3), whitening=whitening)
+
+    def unwhitened(self) -> "Evidence":
+        """The white-noise evidence that this was made from."""
+        if self.whitening is None:
+            return self
+        y = self.whitening.undo(self.y)
+        return replace(self, y=y, total=energy(y, 3), whitening=None)
 
     def select(self, scenes: Tensor) -> "Evidence":
         """The scenes at the ascending indices `scenes`."""
@@ -71,6 +83,7 @@ class Evidence:
             None if self.noise is None else self.noise[scenes],
             self.snapshots,
             self.total[scenes],
+            self.looks[scenes],
             None if self.whitening is None else self.whitening.select(scenes),
         )
 
@@ -85,7 +98,6 @@ class Evidence:
         """The amplitudes' posterior at `coords` [batch, K, D]. With no `ridge` [batch, K] they are free."""
         atoms = self.atoms(coords, active, slopes)
         gram, projection, count = atoms.gram(), atoms.project(self.y), coords.shape[1]
-        free = ridge is None
         if ridge is None:
             ridge = torch.full_like(coords[..., 0], LEAST_RIDGE * self.samples)
         ridge = ridge.where(active, 1.0)
@@ -93,7 +105,7 @@ class Evidence:
         sigma = torch.cholesky_inverse(factor)
         mean = torch.cholesky_solve(projection[:, :count], factor)
         misfit = self.total - _real_dot(mean, projection[:, :count], 2)
-        return Posterior(self, atoms, active, ridge, free, gram, projection, factor, sigma, mean, misfit)
+        return Posterior(self, atoms, active, ridge, gram, projection, factor, sigma, mean, misfit)
 
 
 @dataclass(frozen=True)
@@ -112,13 +124,23 @@ class Posterior:
     atoms: Atoms
     active: Tensor
     ridge: Tensor
-    free: bool
     gram: Tensor
     projection: Tensor
     factor: Tensor
     sigma: Tensor
     mean: Tensor
     misfit: Tensor
+
+    def select(self, scenes: Tensor) -> "Posterior":
+        """The scenes at the ascending indices `scenes`."""
+        if len(scenes) == len(self.mean):
+            return self
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        picked: dict[str, Any] = {
+            name: part.index_select(0, scenes) for name, part in parts.items() if isinstance(part, Tensor)
+        }
+        atoms = Atoms(self.atoms.space[scenes], self.atoms.time[scenes], self.atoms.tied)
+        return replace(self, evidence=self.evidence.select(scenes), atoms=atoms, **picked)
 
     @cached_property
     def noise(self) -> Tensor:
@@ -127,14 +149,18 @@ class Posterior:
 
     @cached_property
     def cost(self) -> Tensor:
-        """−log evidence in nats, up to a constant; −log likelihood if the amplitudes are free. [batch]."""
+        """−log evidence in nats, up to a constant, [batch]."""
         evidence = self.evidence
         volume = evidence.samples * self.noise.log()
-        if not self.free:
-            volume = volume + (diagonal(self.factor).square() / self.ridge).log().sum(-1)
         if evidence.whitening is not None:
             volume = volume + evidence.y.shape[2] * evidence.whitening.log_determinant
-        return evidence.snapshots * volume + self.misfit / self.noise
+        occam = (diagonal(self.factor).square() / self.ridge).log().sum(-1)
+        return evidence.snapshots * volume + evidence.looks * occam + self.misfit / self.noise
+
+    @cached_property
+    def moment(self) -> Tensor:
+        """Σ conj(mean[i]) mean[j] over the snapshots, [batch, K, K]."""
+        return (self.mean @ self.mean.mH).mT
 
     @cached_property
     def energies(self) -> Tensor:
@@ -146,17 +172,21 @@ class Posterior:
         """How far the data, not the prior, fix each amplitude: 0 to 1, [batch, K]."""
         return (1 - self.ridge * diagonal(self.sigma)).clamp_min(1e-12)
 
-    def residual_noise(self, axes: int = 0) -> Tensor:
-        """σ² [batch] from the residual alone, allowing for the amplitudes and `axes` coordinates a point."""
-        snapshots, used = self.evidence.snapshots, self.determination.sum(-1)
-        freedom = snapshots * (self.evidence.samples - used) - used * axes / 2
-        return self._noise(self.misfit - (self.ridge * self.energies).sum(-1), freedom.clamp_min(0.5))
+    def residual_noise(self, axes: int = 0, looks: Tensor | None = None) -> Tensor:
+        """σ² [batch] from the residual alone.
+
+        It allows for `axes` coordinates and `looks` amplitudes a point; by default one a snapshot.
+        """
+        evidence, used = self.evidence, self.determination.sum(-1)
+        spent = used * ((evidence.snapshots if looks is None else looks) + axes / 2)
+        freedom = (evidence.snapshots * evidence.samples - spent).clamp_min(0.5)
+        return self._noise(self.misfit - (self.ridge * self.energies).sum(-1), freedom)
 
     def next_ridge(self) -> Tensor:
         """MacKay's fixed-point update of the powers and the noise, [batch, K]."""
-        power = self.energies / (self.evidence.snapshots * self.determination)
-        ridge = self.residual_noise()[:, None] / power.clamp_min(1e-300)
-        return ridge.clamp(LEAST_RIDGE * self.evidence.samples, _MOST_RIDGE * self.evidence.samples)
+        looks, samples = self.evidence.looks, self.evidence.samples
+        spread = (looks * self.residual_noise(looks=looks))[:, None] * self.determination
+        return (spread / self.energies.clamp_min(1e-300)).clamp(LEAST_RIDGE * samples, _MOST_RIDGE * samples)
 
     def significance(self, refit: bool = False) -> Tensor:
         """Each point's matched-filter power over what noise would give, [batch, K].
@@ -165,26 +195,18 @@ class Posterior:
         """
         variance = self.noise[:, None] * diagonal(self.sigma) * self.determination
         if refit:
-            moment = (self.mean @ self.mean.mH).repeat(1, len(self.evidence.dictionary.axes), 1)
-            drift = (self.coupling.conj() * moment).real
-            spread = (drift * torch.cholesky_solve(drift, self.information)).sum(1)
-            variance = variance + 2 * spread / self.energies.clamp_min(1e-300)
+            drift = (self.coupling.conj() * self.moment.mT.repeat(1, self.axes, 1)).real
+            variance = variance + 2 * self.uncertainty(drift) / self.energies.clamp_min(1e-300)
         return self.energies / (self.evidence.snapshots * variance)
-
-    def select(self, scenes: Tensor) -> "Posterior":
-        """The scenes at the ascending indices `scenes`."""
-        if len(scenes) == len(self.mean):
-            return self
-        parts = {f.name: getattr(self, f.name) for f in fields(self)}
-        picked: dict[str, Any] = {
-            n: v.index_select(0, scenes) for n, v in parts.items() if isinstance(v, Tensor)
-        }
-        atoms = Atoms(self.atoms.space[scenes], self.atoms.time[scenes], self.atoms.tied)
-        return replace(self, evidence=self.evidence.select(scenes), atoms=atoms, **picked)
 
     def residual(self) -> Tensor:
         """The whitened samples less the fitted echoes, shaped as y."""
         return self.evidence.y - self.atoms.synthesise(self.mean)
+
+    @property
+    def axes(self) -> int:
+        """D."""
+        return len(self.evidence.dictionary.axes)
 
     @cached_property
     def coupling(self) -> Tensor:
@@ -196,7 +218,7 @@ class Posterior:
     def slope_residual(self) -> Tensor:
         """⟨slope, residual⟩, [batch, D, K, columns]."""
         count = self.mean.shape[1]
-        left = torch.baddbmm(self.projection[:, count:], self.gram[:, count:, :count], self.mean, alpha=-1)
+        left = self.projection[:, count:] - self.gram[:, count:, :count] @ self.mean
         return left.unflatten(1, (-1, count))
 
     @cached_property
@@ -209,14 +231,17 @@ class Posterior:
     def descent(self) -> Tensor:
         """−∂cost/∂coords, [batch, D · K], axis by axis."""
         pull = _real_dot(self.mean[:, None], self.slope_residual, 1) / self.noise[:, None, None]
-        if not self.free:
-            own = diagonal(self.coupling.unflatten(1, pull.shape[1:]))
-            pull = pull - self.evidence.snapshots * own
-        return 2 * pull.flatten(1)
+        own = diagonal(self.coupling.unflatten(1, pull.shape[1:]))
+        return 2 * (pull - self.evidence.looks[:, None, None] * own).flatten(1)
+
+    def ridge_descent(self) -> Tensor:
+        """−∂cost/∂log ridge, [batch, K]."""
+        prior = self.ridge * self.energies / self.noise[:, None]
+        return (self.evidence.looks[:, None] * self.determination - prior) * self.active
 
     def fisher(self) -> Tensor:
         """The Fisher information of the coordinates, amplitudes unknown, [batch, D · K, D · K]."""
-        moment = (self.mean @ self.mean.mH).mT * (2 / self.noise)[:, None, None]
+        moment = self.moment * (2 / self.noise)[:, None, None]
         return (self.slope_gram * moment[:, None, :, None]).real.flatten(3).flatten(1, 2)
 
     @cached_property
@@ -225,6 +250,10 @@ class Posterior:
         fisher = self.fisher()
         lift = 1e-12 * diagonal(fisher).detach().abs() + _LEAST_INFORMATION
         return cholesky(fisher + torch.diag_embed(lift))
+
+    def uncertainty(self, gradients: Tensor) -> Tensor:
+        """The variance [batch, n] of functions of the coordinates with `gradients` [batch, D · K, n]."""
+        return torch.linalg.solve_triangular(self.information, gradients, upper=False).square().sum(1)
 
     def _noise(self, misfit: Tensor, freedom: Tensor | int) -> Tensor:
         known = self.evidence.noise

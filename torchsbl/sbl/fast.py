@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import torch
 
-from torchsbl.estimate import Status
 from torchsbl.estimator import Estimator
 from torchsbl.model.radar import Radar
 from torchsbl.problem import Problem, Solution
 from torchsbl.sbl.evidence import Evidence
-from torchsbl.sbl.finish import finish
+from torchsbl.sbl.field import FIRST_LIMIT, conclude
 from torchsbl.sbl.search import Search
 
 
@@ -29,15 +28,8 @@ class FastSBL(Estimator):
         self.false_alarm = false_alarm
 
     def _solve(self, problem: Problem) -> Solution:
-        evidence = Evidence.of(problem)
         with torch.no_grad():
-            data = evidence.compressed()
+            data = Evidence.of(problem).compressed()
             search = Search.of(data, self.false_alarm, self.max_components)
-            state, cut_short = search.grow(data)
-            import os
-
-            if os.environ.get("EV"):
-                state = search.prune(data, state).packed()
-            state = search.with_free_amplitudes(data).prune(data, state).packed()
-        solution = finish(evidence, state)
-        return replace(solution, status=solution.status.masked_fill(cut_short, Status.COMPONENT_LIMIT))
+            state, cut_short = replace(search, limit=min(search.limit, FIRST_LIMIT)).grow(data)
+        return conclude(problem, search, state, cut_short)

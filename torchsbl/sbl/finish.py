@@ -1,4 +1,4 @@
-"""From points to a solution: free amplitudes, error covariance, and gradients by implicit differentiation."""
+"""From points to a solution: amplitudes, noise and error covariance."""
 
 from dataclasses import replace
 
@@ -8,11 +8,8 @@ from torch import Tensor
 from torchsbl.estimate import Status
 from torchsbl.problem import Problem, Solution
 from torchsbl.sbl.evidence import Evidence, Posterior
-from torchsbl.sbl.refine import refine
+from torchsbl.sbl.implicit import differentiable, wants_gradients
 from torchsbl.sbl.state import State
-
-_TOLERANCE = 0.02  # nats: a last step of a fifth of a standard deviation
-_NEWTON_STEPS = 3
 
 
 def least_squares(problem: Problem, coords: Tensor, valid: Tensor) -> Solution:
@@ -21,60 +18,24 @@ def least_squares(problem: Problem, coords: Tensor, valid: Tensor) -> Solution:
 
 
 def finish(evidence: Evidence, state: State) -> Solution:
-    """Refine `state` with the amplitudes free, which coherent echoes need, and report it.
-
-    If the samples or the model require gradients, the solution carries them.
-    """
-    with torch.no_grad():
-        final = refine(evidence.compressed(), state, _TOLERANCE, free=True)
-    coords, dictionary = final.coords, evidence.dictionary
-    inputs = (evidence.y, dictionary.x, dictionary.rx_gains, dictionary.rates)
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
-        coords = _implicit(evidence, coords, state.active)
-    solution = solution_at(evidence.posterior(coords, state.active, None, slopes=True), coords)
-    return replace(solution, status=torch.where(final.converged, Status.OK, Status.NO_CONVERGENCE))
+    """Report a converged `state`, with gradients if the samples or the model require them."""
+    if wants_gradients(evidence):
+        state = differentiable(evidence, state)
+    posterior = evidence.posterior(state.coords, state.active, state.ridge, slopes=True)
+    status = torch.where(state.converged, Status.OK, Status.NO_CONVERGENCE)
+    return replace(solution_at(posterior, state.coords), status=status)
 
 
 def solution_at(posterior: Posterior, coords: Tensor) -> Solution:
     """What a `posterior` with slopes says of its points `coords`."""
-    _, count, axes = coords.shape
-    noise = posterior.residual_noise(axes)
-    inverse = torch.cholesky_inverse(posterior.information)
-    covariance = own_blocks(inverse, count) * (noise / posterior.noise)[:, None, None, None]
-    status = torch.zeros_like(noise, dtype=torch.int64)
-    return Solution(
-        coords, covariance, posterior.mean, posterior.active, noise, torch.zeros_like(noise), status
-    )
+    noise = posterior.residual_noise(posterior.axes)
+    blocks = own_blocks(torch.cholesky_inverse(posterior.information), coords.shape[1])
+    covariance = blocks * (noise / posterior.noise)[:, None, None, None]
+    none = torch.zeros_like(noise)
+    return Solution(coords, covariance, posterior.mean, posterior.active, noise, none, none.long())
 
 
 def own_blocks(matrix: Tensor, count: int) -> Tensor:
     """Each point's block [batch, K, D, D] of a matrix [batch, D · K, D · K] that runs axis by axis."""
     blocks = matrix.unflatten(2, (-1, count)).unflatten(1, (-1, count))
     return blocks.diagonal(dim1=2, dim2=4).permute(0, 3, 1, 2)
-
-
-def _implicit(evidence: Evidence, coords: Tensor, active: Tensor) -> Tensor:
-    """The stationary point at `coords`, differentiable: dη = H⁻¹ d(descent), with H the exact Hessian."""
-
-    def slope(flat: Tensor) -> tuple[Tensor, Posterior]:
-        posterior = evidence.posterior(flat.unflatten(1, (-1, active.shape[1])).mT, active, None, slopes=True)
-        return posterior.descent() * posterior.noise[:, None], posterior
-
-    flat = coords.mT.flatten(1).requires_grad_()
-    descent, posterior = slope(flat)
-    rows = [torch.autograd.grad(column.sum(), flat, retain_graph=True)[0] for column in descent.T]
-    with torch.no_grad():
-        noise = posterior.noise[:, None, None]
-        unused = torch.diag_embed(~active.repeat(1, coords.shape[2])) * noise
-        exact, failed = torch.linalg.cholesky_ex(unused - torch.stack(rows, 1))
-        # Away from a strict minimum, as at coincident points, the Fisher matrix stands in.
-        regular = (failed == 0)[:, None, None]
-        factor = exact.where(regular, posterior.information * noise.sqrt())
-        flat = flat.detach()
-        for _ in range(_NEWTON_STEPS):
-            pull = slope(flat)[0][..., None]
-            step = torch.cholesky_solve(pull, factor)
-            flat = flat + step.where(regular & (step.mT @ pull < noise), 0.0)[..., 0]
-    descent = slope(flat)[0]
-    change = torch.cholesky_solve((descent - descent.detach())[..., None], factor)[..., 0]
-    return (flat + change).unflatten(1, (-1, active.shape[1])).mT

@@ -1,4 +1,6 @@
-"""Choosing which candidates join the points of a scene."""
+"""Moves that add to the points of a scene. Each comes with its power over what noise would give."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -7,99 +9,133 @@ from torchsbl.model.atoms import Atoms
 from torchsbl.model.tensors import cholesky, diagonal, energy, take
 from torchsbl.problem import NOISE_FLOOR
 from torchsbl.sbl.evidence import LEAST_RIDGE, Posterior
+from torchsbl.sbl.state import State
 
 # A further candidate of the same scan must be this strong beside the first, and keep this much of
 # its strength once the earlier ones are in: otherwise it may be their sidelobe.
 _SHARE_OF_FIRST, _SHARE_KEPT = 0.25, 0.6
 _SPREAD_RANGE = (0.005, 0.3)  # cells
+_NEIGHBOUR = 0.6  # cells
 
 
-def choose(
-    posterior: Posterior, candidates: Tensor, most: int, sure: float
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Pick up to `most` of `candidates` [batch, M, D] greedily, by the exact gain of evidence.
+def add_several(
+    state: State, posterior: Posterior, candidates: Tensor, most: int, sure: float
+) -> tuple[State, Tensor]:
+    """Add up to `most` of `candidates` [batch, M, D], greedily by their exact gain of evidence.
 
-    The best is always picked; others need `sure` times the expected power.
-
-    Returns:
-        Their coordinates [batch, most, D], ridges and mask [batch, most], and the best one's power
-        over that expected [batch].
+    The best is always added, and its power ratio [batch] returned; the others need a ratio of `sure`.
     """
-    evidence = posterior.evidence
-    fresh = evidence.atoms(candidates, torch.ones_like(candidates[..., 0], dtype=torch.bool))
-    old = posterior.atoms
-    count = old.space.shape[2]
-    both = Atoms(torch.cat([old.space[:, :1], fresh.space], 2), torch.cat([old.time[:, :1], fresh.time], 2))
-    gram = both.gram()[:, count:]
-    cross, own = gram[..., :count], gram[..., count:]
-    left = own - cross @ posterior.sigma @ cross.mH
-    matched = fresh.project(evidence.y) - cross @ posterior.mean
-    # Rounding leaves something of a candidate that coincides with a point.
-    least = 1e-9 * diagonal(own) + 1e-300
-    misfit, picks = posterior.misfit, []
+    fresh, cross, matched = _relate(posterior, candidates, blocks=1)
+    own = fresh.gram()
+    left = own - cross.mH @ posterior.sigma @ cross
+    least, spent, picks = _rounding(diagonal(own)), torch.zeros_like(posterior.misfit[:, None]), []
     for turn in range(most):
         size = diagonal(left).maximum(least)
         explained = energy(matched) / size
         if not turn:
             alone, first = explained, explained.amax(-1, keepdim=True)
-            eligible = explained
         else:
-            eligible = explained * ((explained > _SHARE_KEPT * alone) & (explained > _SHARE_OF_FIRST * first))
-        best, slot = eligible.max(-1, keepdim=True)
-        misfit = misfit - best[:, 0]
-        noise = (
-            misfit / (evidence.snapshots * (evidence.samples - 1))
-            if evidence.noise is None
-            else evidence.noise
-        )
-        ratio = best / (evidence.snapshots * noise.clamp_min(NOISE_FLOOR)[:, None])
-        ridge = size.gather(1, slot) / (ratio - 1).clamp_min(0.1)
-        picks.append((slot, ridge.clamp_min(LEAST_RIDGE * evidence.samples), ratio))
+            explained = explained * (
+                (explained > _SHARE_KEPT * alone) & (explained > _SHARE_OF_FIRST * first)
+            )
+        best, slot = explained.max(-1, keepdim=True)
+        spent, size = spent + best, size.gather(1, slot)
+        picks.append((slot, size, best / _noise_energy(posterior, spent)))
         if turn + 1 < most:
             row = take(left, slot)
-            weights = row.mH / size.gather(1, slot)[..., None]
+            weights = row.mH / size[..., None]
             matched, left = matched - weights * take(matched, slot), left - weights * row
-    slots, ridges, ratios = (torch.cat(pieces, 1) for pieces in zip(*picks, strict=True))
+    slots, sizes, ratios = (torch.cat(pieces, 1) for pieces in zip(*picks, strict=True))
     picked = (ratios > sure) | (torch.arange(most, device=ratios.device) == 0)
-    return take(candidates, slots), ridges, picked.cumprod(1).bool(), ratios[:, 0]
+    return state.extended(take(candidates, slots), _ridge(posterior, sizes, ratios), picked), ratios[:, 0]
 
 
-def split(posterior: Posterior) -> tuple[Tensor, Tensor, Tensor]:
-    """The point that looks most like two. `posterior` has slopes.
+def add_with_refit(state: State, posterior: Posterior, peaks: Tensor) -> tuple[State, Tensor]:
+    """Add the best of `peaks` [batch, M, D] and the points' surroundings, allowing that the points will move.
+
+    A point that has shifted to cover a coherent neighbour leaves no peak where that neighbour is.
+    """
+    steps = _NEIGHBOUR * torch.eye(posterior.axes, dtype=peaks.dtype, device=peaks.device)
+    around = state.coords[:, :, None] + torch.cat([steps, -steps])
+    candidates = torch.cat([peaks, around.flatten(1, 2)], 1)
+    allowed = state.active.repeat_interleave(around.shape[2], 1)
+    allowed = torch.cat([torch.ones_like(peaks[..., 0], dtype=torch.bool), allowed], 1)
+    fresh, cross, matched = _relate(posterior, candidates, blocks=posterior.atoms.space.shape[1])
+    on_atoms, on_slopes = cross.tensor_split([state.active.shape[1]], 1)
+    own = energy(fresh.space[:, 0]) * energy(fresh.time[:, 0])
+    size = own - (on_atoms.conj() * (posterior.sigma @ on_atoms)).real.sum(1)
+    aligned = (posterior.mean.conj() @ matched.mT).repeat(1, posterior.axes, 1)
+    drift = (aligned * (on_slopes - posterior.coupling @ on_atoms)).real
+    shared = 2 * posterior.uncertainty(drift) / (posterior.noise[:, None] * energy(matched).clamp_min(1e-300))
+    # The linear refit is not to be trusted with all of a candidate.
+    size = (size - shared).maximum(0.05 * size).maximum(_rounding(own))
+    best, slot = (allowed * energy(matched) / size).max(-1, keepdim=True)
+    ratio = best / _noise_energy(posterior, best)
+    ridge = _ridge(posterior, size.gather(1, slot), ratio)
+    return state.extended(take(candidates, slot), ridge, allowed.gather(1, slot)), ratio[:, 0]
+
+
+def split(state: State, posterior: Posterior) -> tuple[State, Tensor]:
+    """Make two of the point that looks most like two. `posterior` has slopes.
 
     Two scatterers fitted as one leave a residual along its slopes: the principal direction joins
     them, and its size over the amplitude is their spread.
-
-    Returns:
-        Its slot [batch, 1], the offset in cells to either half [batch, 1, D], and the energy that
-        the split would explain [batch].
     """
     residual = torch.view_as_real(posterior.slope_residual).flatten(3).transpose(1, 2)
     metric = posterior.slope_gram.diagonal(dim1=2, dim2=4).real.permute(0, 3, 1, 2)
-    lift = (
-        1e-7
-        * posterior.evidence.samples
-        * torch.eye(metric.shape[-1], dtype=metric.dtype, device=metric.device)
-    )
-    shifts = torch.cholesky_solve(residual, cholesky(metric + lift))
+    metric = metric + 1e-7 * posterior.evidence.samples * torch.eye(posterior.axes, device=metric.device)
+    shifts = torch.cholesky_solve(residual, cholesky(metric))
     slot = (shifts * residual).sum((2, 3)).argmax(1, keepdim=True)
     shifts, residual, metric = (take(tensor, slot)[:, 0] for tensor in (shifts, residual, metric))
-    iteration = shifts @ residual.mT
-    iteration = iteration / diagonal(iteration).sum(-1).clamp_min(1e-300)[:, None, None]
-    iteration = iteration @ iteration
-    iteration = iteration @ iteration
-    direction = take(iteration.mT, diagonal(iteration).argmax(-1, keepdim=True))
-    direction = direction / direction.norm(dim=-1, keepdim=True).clamp_min(1e-300)
-    size = (direction @ (metric + lift) @ direction.mT).clamp_min(1e-300)[:, 0]
+    direction = _principal(shifts @ residual.mT)
+    size = (direction @ metric @ direction.mT).clamp_min(1e-300)[:, 0]
     explained = (direction @ residual).square().sum(-1) / size
     spread = (explained / (size * posterior.energies.gather(1, slot)).clamp_min(1e-300)).sqrt()
-    return slot, direction * spread.clamp(*_SPREAD_RANGE)[..., None], explained[:, 0]
+    offset = direction * spread.clamp(*_SPREAD_RANGE)[..., None]
+    coords, ridge = take(state.coords, slot), 2 * state.ridge.gather(1, slot)
+    halved = replace(
+        state,
+        coords=state.coords.scatter(1, slot[..., None].expand_as(offset), coords - offset),
+        ridge=state.ridge.scatter(1, slot, ridge),
+    )
+    ratio = explained / _noise_energy(posterior, explained)
+    return halved.extended(coords + offset, ridge, state.active.gather(1, slot)), ratio[:, 0]
 
 
-def power_ratio(posterior: Posterior, explained: Tensor) -> Tensor:
-    """The energy `explained` [batch] by one more point, over what noise would give it."""
+def _relate(posterior: Posterior, candidates: Tensor, blocks: int) -> tuple[Atoms, Tensor, Tensor]:
+    """The candidates' atoms, ⟨column, candidate⟩ for the first `blocks` of columns, and ⟨candidate, residual⟩."""
+    evidence, old = posterior.evidence, posterior.atoms
+    fresh = evidence.atoms(candidates, torch.ones_like(candidates[..., 0], dtype=torch.bool))
+    cross = Atoms(old.space[:, :blocks], old.time[:, :blocks], old.tied if blocks > 1 else 0).cross(fresh)
+    return fresh, cross, fresh.project(evidence.y) - cross[:, : posterior.mean.shape[1]].mH @ posterior.mean
+
+
+def _rounding(own: Tensor) -> Tensor:
+    """What may be left of a candidate of energy `own` that coincides with a point."""
+    return 1e-9 * own + 1e-300
+
+
+def _noise_energy(posterior: Posterior, explained: Tensor) -> Tensor:
+    """What noise gives one atom over all snapshots, once the energy `explained` [batch, 1] is gone."""
     evidence = posterior.evidence
-    noise = evidence.noise
-    if noise is None:
-        noise = (posterior.misfit - explained) / (evidence.snapshots * (evidence.samples - 1))
-    return explained / (evidence.snapshots * noise.clamp_min(NOISE_FLOOR))
+    if evidence.noise is not None:
+        return evidence.snapshots * evidence.noise[:, None]
+    left = posterior.misfit[:, None]
+    left = (left - explained).maximum(1e-3 * left) / max(evidence.samples - 1, 1)
+    return left.clamp_min(evidence.snapshots * NOISE_FLOOR)
+
+
+def _ridge(posterior: Posterior, size: Tensor, ratio: Tensor) -> Tensor:
+    """The best ridge of a new point with unexplained energy `size` and power `ratio`."""
+    evidence = posterior.evidence
+    excess = ratio * (evidence.snapshots / evidence.looks)[:, None] - 1
+    return (size / excess.clamp_min(0.1)).clamp_min(LEAST_RIDGE * evidence.samples)
+
+
+def _principal(matrix: Tensor) -> Tensor:
+    """Roughly the leading unit eigenvector [batch, 1, D] of `matrix` [batch, D, D], by squaring."""
+    matrix = matrix / diagonal(matrix).sum(-1).clamp_min(1e-300)[:, None, None]
+    matrix = matrix @ matrix
+    matrix = matrix @ matrix
+    vector = take(matrix.mT, diagonal(matrix).argmax(-1, keepdim=True))
+    return vector / vector.norm(dim=-1, keepdim=True).clamp_min(1e-300)

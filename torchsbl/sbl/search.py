@@ -1,25 +1,27 @@
-"""Model order: grow by the best candidates, keep the best order, then remove what the others can explain."""
+"""Model order: grow by the best moves, keep the best order, then remove what the others can explain."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchsbl.model.tensors import indices, take
+from torchsbl.model.tensors import indices
 from torchsbl.sbl.evidence import Evidence, Posterior
-from torchsbl.sbl.propose import choose, power_ratio, split
+from torchsbl.sbl.propose import add_several, split
 from torchsbl.sbl.refine import refine
 from torchsbl.sbl.scan import Scan
 from torchsbl.sbl.state import State
-from torchsbl.sbl.threshold import evidence_threshold, peak_ratio
+from torchsbl.sbl.threshold import peak_ratio
 
-TOLERANCE = 2.0  # nats; the last step is taken unseen, so far less is left
-_CANDIDATES, _ADDITIONS = 4, 3
+# Nats that a last step may still promise. That step is taken, so far less is left.
+GROWING, FINAL = 2.0, 0.05
+
+CANDIDATES, _ADDITIONS = 4, 3
 _LOOK_AHEAD = 3
 _WORTH_A_TRY = 0.1  # false-alarm probability of a peak that is refined before it is judged
-_PLAIN_SPLIT = 0.3
-_DOUBT = 2.0
-FINAL = 0.02
+_PLAIN_SPLIT = 0.3  # of the misfit: a split that explains this much saves the scan
+_DOUBT = 2.0  # times the threshold: a point that may be weaker is tried for removal
 
 
 class WhiteNoise:
@@ -28,56 +30,31 @@ class WhiteNoise:
     def start(self, data: Evidence) -> State:
         """No points yet."""
         coords = data.total.new_zeros(len(data.y), 1, len(data.dictionary.axes))
-        return State.at(
-            coords, torch.ones_like(coords[..., 0]), torch.zeros_like(coords[..., 0], dtype=torch.bool)
-        )
+        return State.at(coords, torch.ones_like(coords[..., 0]), coords[..., 0].bool())
 
-    def view(self, data: Evidence, state: State) -> Evidence:
-        """The evidence of the points, given all else in `state`."""
-        return data
-
-    def fit(self, data: Evidence, state: State) -> tuple[State, Posterior]:
+    def fit(self, data: Evidence, state: State, tolerance: float) -> tuple[State, Posterior]:
         """Maximise the evidence at a fixed number of points. The posterior has slopes."""
         if state.active.any():
-            state = refine(data, state, TOLERANCE)
+            state = refine(data, state, tolerance)
         posterior = data.posterior(state.coords, state.active, state.ridge, slopes=True)
         return replace(state, cost=posterior.cost), posterior
 
     def propose(
-        self, search: "Search", data: Evidence, state: State, posterior: Posterior
+        self, search: "Search", state: State, posterior: Posterior, misses: Tensor
     ) -> tuple[State, Tensor]:
-        """`state` with the best move made, and how many times the expected power that move has, [batch]."""
-        slot, offset, explained = split(posterior)
-        ratio = power_ratio(posterior, explained)
-        moved = _halved(state, slot, offset)
-        # A split that explains much of what is left saves the scan.
-        scenes = indices((explained < _PLAIN_SPLIT * posterior.misfit) | (ratio < search.sure))
-        if len(scenes):
-            grown, best = search.add_peaks(state.select(scenes), posterior.select(scenes))
-            wins = indices(best > ratio[scenes])
-            moved = moved.updated(scenes[wins], grown.select(wins))
-            ratio = ratio.index_copy(0, scenes[wins], best[wins])
-        return moved, ratio
+        """`state` after its best move, and that move's power over what noise would give, [batch]."""
+        moved, ratio = split(state, posterior)
+        plain = max(search.sure, _PLAIN_SPLIT / (1 - _PLAIN_SPLIT) * posterior.evidence.samples)
+        scenes = indices(ratio < plain)
+        if not len(scenes):
+            return moved, ratio
+        grown, best = self.add(search, state.select(scenes), posterior.select(scenes))
+        wins = indices(best >= ratio[scenes])
+        return moved.updated(scenes[wins], grown.select(wins)), ratio.index_copy(0, scenes[wins], best[wins])
 
-
-class FreeAmplitudes(WhiteNoise):
-    """The likelihood in place of the evidence, which holds for coherent echoes too."""
-
-    def fit(self, data: Evidence, state: State) -> tuple[State, Posterior]:
-        state = refine(data, state, FINAL, free=True)
-        posterior = data.posterior(state.coords, state.active, None, slopes=True)
-        return replace(state, cost=posterior.cost), posterior
-
-
-def _halved(state: State, slot: Tensor, offset: Tensor) -> State:
-    """`state` with the point in `slot` [batch, 1] made two, at ±`offset` [batch, 1, D]."""
-    coords, ridge = take(state.coords, slot), 2 * state.ridge.gather(1, slot)
-    state = replace(
-        state,
-        coords=state.coords.scatter(1, slot[..., None].expand_as(offset), coords - offset),
-        ridge=state.ridge.scatter(1, slot, ridge),
-    )
-    return state.extended(coords + offset, ridge, state.active.gather(1, slot))
+    def add(self, search: "Search", state: State, posterior: Posterior) -> tuple[State, Tensor]:
+        """The best move that a scan of the residual offers."""
+        return add_several(state, posterior, search.peaks(posterior, CANDIDATES), _ADDITIONS, 2 * search.sure)
 
 
 @dataclass(frozen=True)
@@ -86,7 +63,7 @@ class Search:
 
     Attributes:
         limit: the most points in a scene.
-        prices: the nats that 0, 1, … points must earn together.
+        orders: 0, 1, … `limit`, each point counted by how much it flatters the evidence.
         sure, worth: matched-filter power over its mean that passes the threshold, and that is worth a fit.
         patience: additions that are tried although they look like noise.
     """
@@ -94,7 +71,7 @@ class Search:
     model: WhiteNoise
     scan: Scan
     limit: int
-    prices: Tensor
+    orders: Tensor
     sure: float
     worth: float
     patience: int
@@ -104,84 +81,83 @@ class Search:
         snapshots, samples, axes = data.snapshots, data.samples, data.dictionary.axes
         identifiable = min(samples - 1, int(samples * snapshots / (snapshots + (len(axes) + 1) / 2)))
         limit = max(1, min(most, identifiable))
-        orders = torch.arange(1, limit + 1, dtype=torch.float64, device=data.y.device)
-        price = evidence_threshold(false_alarm, snapshots, axes) * torch.ones_like(orders)
+        counts = torch.arange(limit + 1, dtype=torch.float64, device=data.y.device)
+        weights = (counts > 0).double()
         if data.noise is None:
-            # The evidence overlooks that fitted coordinates use up samples, which flatters a full model.
-            freedom = snapshots * (samples - orders).clamp_min(1)
-            price = price * freedom / (freedom - orders * len(axes) / 2).clamp_min(0.5)
+            # The evidence overlooks that fitted coordinates use up samples.
+            freedom = snapshots * (samples - counts).clamp_min(1)
+            weights = weights * freedom / (freedom - counts * len(axes) / 2).clamp_min(0.5)
         sure, worth = (peak_ratio(p, snapshots, axes) for p in (false_alarm, max(false_alarm, _WORTH_A_TRY)))
         # Equal echoes count as each other's noise: this many of them leave no peak worth a try.
         hidden = samples / worth
         patience = _LOOK_AHEAD if data.noise is None and hidden < min(limit, samples / 2) else 0
-        prices = torch.cat([price.new_zeros(1), price.cumsum(0)])
-        return cls(WhiteNoise(), Scan.of(data.dictionary), limit, prices, sure, worth, patience)
+        return cls(WhiteNoise(), Scan.of(data.dictionary), limit, weights.cumsum(0), sure, worth, patience)
 
-    def score(self, state: State) -> Tensor:
+    def score(self, data: Evidence, state: State) -> Tensor:
         """Cost plus the price of the points, [batch]: lower is better."""
-        return state.cost + self.prices[state.count]
+        looks, peak = data.looks, data.snapshots * self.sure
+        price = peak - looks * (1 + math.log(peak) - looks.log())
+        if data.noise is None:
+            # With fewer looks than snapshots the evidence counts too few amplitudes as well.
+            price = price / (1 - (1 - looks / data.snapshots) * state.count / data.samples)
+        return state.cost + price * self.orders[state.count]
+
+    def peaks(self, posterior: Posterior, count: int) -> Tensor:
+        """The highest peaks of the residual, [batch, count, D]."""
+        evidence = posterior.evidence
+        return self.scan.peaks(evidence.dictionary, posterior.residual(), count, evidence.whitening)
 
     def grow(self, data: Evidence, start: State | None = None) -> tuple[State, Tensor]:
         """The best order on the way up from `start` or no points, and whether the limit cut a scene short."""
-        state, posterior = self.model.fit(data, start or self.model.start(data))
-        best, scenes = state, torch.arange(len(data.y), device=data.y.device)
+        state, posterior = self.model.fit(data, start or self.model.start(data), GROWING)
+        best, record = state, self.score(data, state)
+        scenes = torch.arange(len(data.y), device=data.y.device)
         misses, cut_short = torch.zeros_like(scenes), torch.zeros_like(state.converged)
         for _ in range(2 * self.limit + _LOOK_AHEAD):
-            moved, ratio = self.model.propose(self, data, state, posterior)
-            # A point that newer ones have made needless goes at once, unless it is a forced addition.
-            least, victim = posterior.significance().where(state.active, torch.inf).min(-1, keepdim=True)
-            needless = (least[:, 0] < self.worth) & (misses == 0)
-            full = state.count - needless.long() >= self.limit
-            cut_short[scenes] = full & (ratio > self.sure) & (misses == 0)
-            tries = ~full & torch.where(ratio > self.worth, misses <= _LOOK_AHEAD, misses < self.patience)
-            going = indices(tries | needless)
+            state, going, cut_short[scenes] = self._move(state, posterior, misses)
             if not len(going):
                 break
-            idle = indices(needless & ~tries)
-            state = moved.updated(idle, state.select(idle))
-            state = replace(
-                state,
-                active=state.active.scatter(1, victim, state.active.gather(1, victim) & ~needless[:, None]),
-            )
             data, scenes, misses = data.select(going), scenes[going], misses[going]
-            state, posterior = self.model.fit(data, state.select(going).packed())
-            better = self.score(state) < self.score(best)[scenes] - TOLERANCE / 4
-            misses = (misses + 1) * ~better
-            improved = indices(better)
+            state, posterior = self.model.fit(data, state.select(going).packed(self.limit), GROWING)
+            score = self.score(data, state)
+            better = score < record[scenes] - GROWING / 4
+            misses, improved = (misses + 1) * ~better, indices(better)
             best = best.updated(scenes[improved], state.select(improved))
+            record = record.index_copy(0, scenes[improved], score[improved])
         return best.packed(), cut_short
 
-    def add_peaks(self, state: State, posterior: Posterior) -> tuple[State, Tensor]:
-        """`state` with the best peaks of its residual added, and the first one's power ratio [batch]."""
-        evidence = posterior.evidence
-        peaks = self.scan.peaks(evidence.dictionary, posterior.residual(), _CANDIDATES, evidence.whitening)
-        coords, ridge, picked, ratio = choose(posterior, peaks, _ADDITIONS, 2 * self.sure)
-        room = picked.cumsum(1) <= (self.limit - state.count[:, None]).clamp_min(1)
-        return state.extended(coords, ridge, picked & room), ratio
-
     def prune(self, data: Evidence, state: State) -> State:
-        """Fit; then remove, refit and compare, for as long as that pays."""
-        state, posterior = self.model.fit(data, state)
-        scenes, trial = torch.arange(len(data.y), device=data.y.device), state
+        """Fit closely; then remove, refit and compare, for as long as that pays."""
+        state, posterior = self.model.fit(data, state, FINAL)
+        scenes, trial, score = torch.arange(len(data.y), device=data.y.device), state, self.score(data, state)
         paid = torch.ones_like(state.converged)
         while True:
             doubtful = trial.active & (posterior.significance(refit=True) < _DOUBT * self.sure)
             victim = posterior.significance().where(doubtful, torch.inf).argmin(-1, keepdim=True)
             chosen = indices(paid & doubtful.any(-1))
             if not len(chosen):
-                return state
-            data, scenes = data.select(chosen), scenes[chosen]
+                return state.packed()
+            data, scenes, record = data.select(chosen), scenes[chosen], score[chosen]
             trial = replace(trial, active=trial.active.scatter(1, victim, False)).select(chosen)
-            trial, posterior = self.model.fit(data, trial.packed())
-            paid = self.score(trial) < self.score(state)[scenes]
+            trial, posterior = self.model.fit(data, trial.packed(), FINAL)
+            score = self.score(data, trial)
+            paid = score < record
             improved = indices(paid)
             state = state.updated(scenes[improved], trial.select(improved))
 
-    def with_free_amplitudes(self, data: Evidence) -> "Search":
-        """The same false-alarm probability, as a likelihood-ratio test."""
-        orders = torch.arange(len(self.prices), dtype=torch.float64, device=self.prices.device)
-        price = data.snapshots * self.sure * (orders > 0)
-        if data.noise is None:
-            freedom = data.snapshots * (data.samples - orders) - orders * len(data.dictionary.axes) / 2
-            price = price * data.snapshots * data.samples / freedom.clamp_min(0.5)
-        return replace(self, model=FreeAmplitudes(), prices=price.cumsum(0))
+    def _move(self, state: State, posterior: Posterior, misses: Tensor) -> tuple[State, Tensor, Tensor]:
+        """The next state, the scenes that go on with it, and which ones the limit stops."""
+        moved, ratio = self.model.propose(self, state, posterior, misses)
+        # A point that newer ones have made needless goes at once, unless it is there on trial.
+        least, victim = posterior.significance().where(state.active, torch.inf).min(-1, keepdim=True)
+        needless = (least[:, 0] < self.worth) & (misses == 0)
+        full = state.count - needless.long() >= self.limit
+        tries = ~full & torch.where(ratio > self.worth, misses <= _LOOK_AHEAD, misses < self.patience)
+        idle = indices(needless & ~tries)
+        moved = moved.updated(idle, state.select(idle))
+        active = moved.active.scatter(1, victim, moved.active.gather(1, victim) & ~needless[:, None])
+        return (
+            replace(moved, active=active),
+            indices(tries | needless),
+            full & (ratio > self.sure) & (misses == 0),
+        )

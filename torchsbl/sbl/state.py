@@ -55,9 +55,10 @@ class State:
         pairs = zip(vars(self._widened(width)).values(), vars(other._widened(width)).values(), strict=True)
         return State(*(old.index_copy(0, scenes, new) for old, new in pairs))
 
-    def packed(self) -> "State":
-        """Active points first, in as few slots as hold them (at least one)."""
-        slots = (~self.active).byte().argsort(dim=1, stable=True)[:, : max(int(self.count.max()), 1)]
+    def packed(self, most: int | None = None) -> "State":
+        """The first `most` active points at the front, in as few slots as hold them (at least one)."""
+        width = max(int(self.count.max()), 1)
+        slots = (~self.active).byte().argsort(dim=1, stable=True)[:, : min(width, most or width)]
         return replace(self, **{name: take(getattr(self, name), slots) for name in _SLOTTED})
 
     def extended(self, coords: Tensor, ridge: Tensor, active: Tensor) -> "State":

@@ -40,6 +40,13 @@ class Whitening:
 
     def apply(self, signals: Tensor, adjoint: bool = False) -> Tensor:
         """Ws, or Wᴴs, for each s in `signals` [batch, ..., T]."""
+        return self._transform(signals, self.root.conj() if adjoint else self.root.mT)
+
+    def undo(self, signals: Tensor) -> Tensor:
+        """W⁻¹s."""
+        eye = torch.eye(self.root.shape[-1], dtype=self.root.dtype, device=self.root.device)
+        return self._transform(signals, torch.linalg.solve_triangular(self.root, eye, upper=False).mT)
+
+    def _transform(self, signals: Tensor, matrix: Tensor) -> Tensor:
         inside = self.reduce(signals)
-        change = inside @ (self.root.conj() if adjoint else self.root.mT) - inside
-        return signals + (change @ self.basis.mT).reshape(signals.shape)
+        return signals + ((inside @ matrix - inside) @ self.basis.mT).reshape(signals.shape)

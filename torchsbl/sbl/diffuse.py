@@ -1,0 +1,99 @@
+"""Power that no point describes, as a disturbance I_rx ⊗ K of the time factor.
+
+Whatever its angles, an echo at one Doppler lies in the row space of x shifted by that Doppler. So
+K is a sum of groups, each with a level that the evidence fits:
+
+- the halo: that space around every point, in proportion to its power. It holds channel errors and
+  the extent of an object;
+- the ground: that space at zero Doppler, for clutter too dense to resolve. Further groups, under
+  Legendre polynomials of time, give it a Doppler spread of any shape.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsbl.model.tensors import diagonal, energy
+from torchsbl.sbl.evidence import Evidence, Posterior
+from torchsbl.sbl.state import State
+from torchsbl.sbl.whitening import Whitening
+
+_ITERATIONS = 4
+_MOST_HALO = 0.1  # of the points' power
+_MOST_LEVEL = 1e10
+
+
+@dataclass(frozen=True)
+class Diffuse:
+    """The groups, halo first, in an orthonormal `basis` [batch, T, m]: `shapes` is [batch, groups, m, m].
+
+    A ground level is its power per sample over the noise's; the halo's is its share of the points'.
+    """
+
+    basis: Tensor
+    shapes: Tensor
+
+    @classmethod
+    def of(cls, evidence: Evidence, state: State) -> "Diffuse":
+        """As many groups as `state.diffuse` has levels, the halo being around its points."""
+        dictionary = evidence.dictionary
+        power = (evidence.looks / evidence.snapshots)[:, None] / state.ridge.where(state.active, torch.inf)
+        halo = (dictionary.per_transmitter(state.coords) * power.sqrt()[..., None, None]).flatten(1, 2)
+        groups = [halo, *ground_codes(evidence, state.diffuse.shape[1] - 1)]
+        codes = torch.cat(groups, 1).mT
+        length, count = codes.shape[1:]
+        if count < length:
+            basis, codes = torch.linalg.qr(codes)
+        else:
+            basis = torch.eye(length, dtype=codes.dtype, device=codes.device).expand(len(codes), -1, -1)
+        parts = codes.split([group.shape[1] for group in groups], -1)
+        return cls(basis, torch.stack([part @ part.mH for part in parts], 1))
+
+    def whitening(self, levels: Tensor) -> Whitening:
+        """Against the groups at `levels` [batch, groups]."""
+        covariance = levels[:, None].to(self.shapes) @ self.shapes.flatten(2)
+        return Whitening.of(self.basis, covariance.view_as(self.shapes[:, 0]))
+
+    def fit(self, evidence: Evidence, state: State) -> State:
+        """`state` with the levels and powers that the white-noise `evidence` favours.
+
+        This is MacKay's update on levels shifted by about the noise, so that zero is reached and left.
+        """
+        flat = torch.view_as_real(self.shapes).flatten(2)
+        overlap = flat @ flat.mT
+        unit = diagonal(self.shapes).sum(-1) / diagonal(overlap).clamp_min(1e-300)
+        # Groups that overlap would each claim the same excess.
+        shift = unit.square() * diagonal(overlap) / (overlap @ unit[..., None])[..., 0].clamp_min(1e-300)
+        most = torch.full_like(unit, _MOST_LEVEL)
+        most[:, 0] = _MOST_HALO
+        for _ in range(_ITERATIONS):
+            whitening = self.whitening(state.diffuse)
+            posterior = evidence.whitened(whitening).posterior(state.coords, state.active, state.ridge)
+            moments = torch.view_as_real(_moments(posterior, whitening)).flatten(2)
+            seen, expected = (moments @ flat.mT).unbind(1)
+            levels = (state.diffuse + shift) * seen / expected.clamp_min(1e-300) - shift
+            state = replace(state, diffuse=levels.clamp_min(0.0).minimum(most), ridge=posterior.next_ridge())
+        return state
+
+
+def ground_codes(evidence: Evidence, orders: int) -> list[Tensor]:
+    """For each polynomial order, rows [batch, q, T] that span the ground's echo, at unit power per sample."""
+    dictionary = evidence.dictionary
+    waveform = dictionary.radar.waveform
+    still = waveform._still_codes(dictionary.x, dictionary.shape)
+    still = still * (still.shape[-1] / energy(still, 2)).sqrt()[:, None, None]
+    times = waveform._times(dictionary.shape, still.device)
+    tapers = (torch.special.legendre_polynomial_p(2 * times / times[-1] - 1, n) for n in range(orders))
+    return [still * (taper / taper.square().mean().sqrt()) for taper in tapers]
+
+
+def _moments(posterior: Posterior, whitening: Whitening) -> Tensor:
+    """The scatter of C⁻¹y in the basis, as seen and as the model expects: [batch, 2, m, m]."""
+    evidence, root = posterior.evidence, whitening.root
+    left = whitening.reduce(posterior.residual()) @ root.conj()
+    seen = left.mT @ left.conj() / posterior.noise[:, None, None]
+    space, time = posterior.atoms.space[:, 0], whitening.reduce(posterior.atoms.time) @ root.conj()
+    fitted = time.mT @ (posterior.sigma * (space @ space.mH)) @ time.conj()
+    rows = evidence.snapshots * evidence.y.shape[2]
+    return torch.stack([seen, rows * root.mH @ root - evidence.looks[:, None, None] * fitted], 1)
