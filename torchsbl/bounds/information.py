@@ -122,7 +122,7 @@ def half_solve(matrix: Tensor, right: Tensor) -> Tensor:
 def _hidden(atoms: Atoms, ground: Atoms, level: Tensor) -> Tensor:
     """What clutter of root power `level` [batch, M], over the noise's, takes from the Gram matrix."""
     space, time = atoms.space.flatten(1, 2).conj(), atoms.time.flatten(1, 2).conj()
-    cross = atoms._fold((space @ ground.space[:, 0].mT) * (time @ ground.time[:, 0].mT), 1) * level[:, None]
+    cross = atoms.fold((space @ ground.space[:, 0].mT) * (time @ ground.time[:, 0].mT), 1) * level[:, None]
     own = ground.gram() * level[:, None] * level[..., None]
     half = half_solve(own + identity(own), cross.mH)
     return half.mH @ half
