@@ -13,6 +13,8 @@ from torchsbl.sbl.block_step import Grid
 from torchsbl.sbl.evidence import Evidence
 from torchsbl.sbl.scan import Scan
 
+_PEAKS_PER_SCAN = 4
+
 
 def spread_points(dictionary: Dictionary, count: int) -> Tensor:
     """`count` points [batch, count, D] in cells, evenly spaced along every axis; none share a coordinate."""
@@ -43,6 +45,15 @@ def with_peaks(evidence: Evidence, scan: Scan, grid: Grid | None, count: int, le
     pairs = ((grid.coords, new.coords), (grid.power, new.power), (grid.presence, new.presence))
     coords, power, presence = (torch.cat(pair, 1) for pair in pairs)
     return Grid(coords, power, presence, grid.noise)
+
+
+def greedy_grid(evidence: Evidence, count: int) -> Grid:
+    """`count` points: the highest peaks of the data, then of what those leave, and so on."""
+    scan = Scan.of(evidence.dictionary)
+    grid = with_peaks(evidence, scan, None, min(_PEAKS_PER_SCAN, count))
+    for start in range(_PEAKS_PER_SCAN, count, _PEAKS_PER_SCAN):
+        grid = with_peaks(evidence, scan, grid, min(_PEAKS_PER_SCAN, count - start))
+    return grid
 
 
 @functools.lru_cache(maxsize=16)

@@ -15,12 +15,14 @@ from torchsbl.sbl.block_grid import matched_grid, spread_points, with_peaks
 from torchsbl.sbl.block_published import recursion
 from torchsbl.sbl.block_step import Grid, Layer, iterate
 from torchsbl.sbl.evidence import Evidence
-from torchsbl.sbl.finish import finish, solution_at
+from torchsbl.sbl.field import FIRST_LIMIT, conclude
+from torchsbl.sbl.finish import solution_at
 from torchsbl.sbl.search import Search
 from torchsbl.sbl.state import State
 from torchsbl.sbl.threshold import peak_ratio
 
 _COOLING = 0.8  # per iteration; at 0.7 the noise level outruns the points and echoes split
+_FIRST_PEAKS = 12
 _ROUND, _PEAKS = 3, 2  # every so many iterations, so many peaks of the residual may join the grid
 _STILL = 0.01  # cells, and change of log noise, in one iteration
 
@@ -75,13 +77,12 @@ class BlockMMSBL(Estimator):
         return max(1, min(super()._chunk_size(scene), 2**23 // (self.points * per_point)))
 
     def _solve(self, problem: Problem) -> Solution:
-        evidence = Evidence.of(problem)
         with torch.no_grad():
-            data = evidence.compressed()
+            data = Evidence.of(problem).compressed()
             search = Search.of(data, self.false_alarm, self.max_components)
-            state = anneal(data, search, self.points, self.iterations)
-            state = search.prune(data, search.grow(data, state)[0]).packed()
-        return finish(evidence, state)
+            first = replace(search, limit=min(search.limit, FIRST_LIMIT))
+            state, cut_short = first.grow(data, anneal(data, first, self.points, self.iterations))
+        return conclude(problem, search, state, cut_short)
 
 
 class _Published(BlockMMSBL):
@@ -105,7 +106,10 @@ class _Published(BlockMMSBL):
 
 def anneal(evidence: Evidence, search: Search, points: int, iterations: int) -> State:
     """Iterate from the spread grid as the noise level falls, each scene until it stands still."""
-    grid = matched_grid(evidence, evidence.y, spread_points(evidence.dictionary, points), least=1.0)
+    # Without the data's own peaks among them, points on an echo's sidelobes would share it out for good.
+    peaks = search.scan.peaks(evidence.dictionary, evidence.y, _FIRST_PEAKS)
+    coords = torch.cat([spread_points(evidence.dictionary, points), peaks], 1)
+    grid = matched_grid(evidence, evidence.y, coords, least=1.0)
     scenes = torch.arange(len(grid.noise), device=grid.noise.device)
     result = _as_state(grid.strongest(search.limit))
     for start in range(0, iterations, _ROUND):

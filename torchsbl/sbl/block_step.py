@@ -173,9 +173,8 @@ def _merge(evidence: Evidence, grid: Grid, layer: Layer) -> Grid:
 
 def _slopes(evidence: Evidence, coords: Tensor, active: Tensor, axis: int) -> Atoms:
     """The slopes along one axis, as blocks that are to be summed: two for a monostatic angle."""
-    atoms = evidence.atoms(coords, active, slopes=True)
-    blocks = slice(1 + axis, None, coords.shape[2])
-    return Atoms(atoms.space[:, blocks], atoms.time[:, blocks])
+    dictionary = replace(evidence.dictionary, ramps=evidence.dictionary.ramps[1 + axis :: coords.shape[2]])
+    return replace(replace(evidence, dictionary=dictionary).atoms(coords, active, slopes=True), tied=0)
 
 
 def _inner(left: Atoms, right: Atoms) -> Tensor:

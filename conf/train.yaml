@@ -1,0 +1,41 @@
+defaults:
+  - radar: paper
+  - scene: scattered
+  - _self_
+
+# Receives weights.pt, last.ckpt, config.yaml and logs/. A run resumes from the checkpoint that it finds there.
+output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}
+seed: 0
+
+scnr_db: [-25.0, 5.0]  # drawn per scene; null keeps the scene's own
+captures: []  # files with truth, in place of radar, scene and scnr_db
+
+estimator:
+  _target_: torchsbl.sbl.unrolled.UnrolledSBL
+  layers: 10
+  max_components: 24
+  weights: null  # the start: null for the plain iteration, packaged, or a file
+  power_update: null  # a module, by _target_
+
+training:
+  epochs: 16
+  scenes_per_epoch: 512
+  validation_scenes: 128
+  batch_size: 16  # in each process
+  learning_rate: 0.05
+
+trainer:  # arguments of lightning.Trainer
+  accelerator: auto
+  devices: 1
+  num_nodes: 1
+
+hydra:
+  run:
+    dir: .
+  output_subdir: null
+  job_logging:
+    root:
+      handlers: [console]
+    handlers:
+      file:
+        delay: true

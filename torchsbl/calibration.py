@@ -1,0 +1,153 @@
+"""Array self-calibration: the element gains that maximise the evidence of unlabelled scenes."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsbl.estimate import Status
+from torchsbl.estimator import flatten_scenes, normalise
+from torchsbl.model.ambiguity import doppler_limit
+from torchsbl.model.dictionary import Dictionary
+from torchsbl.model.radar import Radar
+from torchsbl.model.tensors import TensorLike, indices
+from torchsbl.problem import Problem
+from torchsbl.sbl.diffuse import Diffuse
+from torchsbl.sbl.evidence import Evidence
+from torchsbl.sbl.fast import FastSBL
+from torchsbl.sbl.gains import GainSystem
+from torchsbl.sbl.refine import refine
+from torchsbl.sbl.state import State
+
+_SEARCHES, _STEPS = 6, 8
+_SETTLED = 1.0  # nats that a step may still promise, for each parameter
+_LONGEST_STEP = 0.5  # nepers and radians
+_PRIOR = 1.0  # the same, rms: holds what the scenes say nothing about, such as a dead element's phase
+_POOR = 0.05  # a standard deviation of 0.4 dB and 3°, as bad as no calibration
+_GROUND_ORDERS = 4
+_VALUES_IN_FLIGHT = 2**22
+
+
+@torch.no_grad()
+def calibrate(radar: Radar, y: TensorLike, x: TensorLike) -> Radar:
+    """`radar` with the gain of each element learnt from scenes y and x, shaped as for an estimator.
+
+    No truth is needed: the scatterers are found and refitted along with the gains, which all scenes share.
+
+    A phase ramp across an array cannot be told from a boresight error, nor a common factor from the
+    echoes' amplitudes. So the correction to the gains that `radar` has is given, on each array, a mean of
+    0 dB and 0°, and no ramp; the arrays of a monostatic radar share one ramp.
+
+    Warns if scenes are left out, if the gains do not settle, or if the echoes fix them poorly.
+    """
+    y, x, _ = flatten_scenes(radar, y, x)
+    if radar.rx.size + radar.tx.size == 2 or not len(y):
+        raise ValueError(f"calibration needs a scene and an array of several elements, got y {list(y.shape)}")
+    scenes = _Scenes(radar, y, x, doppler_limit(radar, x))
+    basis = _free_directions(Dictionary.build(radar, x[:1].to(radar.rx.offsets.device)))
+    weights = basis.new_zeros(basis.shape[1])
+    for _ in range(_SEARCHES):
+        states = list(scenes.search(basis @ weights))
+        weights, covariance, steps = _descend(scenes, states, basis, weights)
+        # Done when the gains have nothing to learn from the scatterers that they helped to find.
+        if steps == 1:
+            break
+    else:
+        warnings.warn("the gains did not settle: the scenes may not share one set of errors", stacklevel=3)
+    if skipped := len(y) - sum(int(state.active.any(1).sum()) for state in states):
+        if skipped == len(y):
+            raise ValueError(f"calibration needs echoes, but none were found in {len(y)} scenes")
+        if faulty := scenes.faulty():
+            warnings.warn(f"{faulty} scenes are left out: y or x is not finite, or x is zero", stacklevel=3)
+    if (worst := float(((basis @ covariance) * basis).sum(1).max().sqrt())) > _POOR:
+        warnings.warn(
+            f"a gain is known only to {20 * math.log10(math.e) * worst:.2g} dB or {math.degrees(worst):.2g}°: "
+            "supply more scenes or stronger echoes, and look for a dead element",
+            stacklevel=3,
+        )
+    return _corrected(radar, basis @ weights)
+
+
+@dataclass(frozen=True)
+class _Scenes:
+    """The data, met a chunk at a time under `errors`: real and then imaginary log gains, receivers first."""
+
+    radar: Radar
+    y: Tensor
+    x: Tensor
+    max_doppler: float | None
+
+    def problems(self, errors: Tensor) -> Iterator[Problem]:
+        # Until the gains are right, the misfit is far above any noise level that the radar states.
+        radar = _corrected(self.radar, errors).replace(noise_variance=None)
+        size = max(1, _VALUES_IN_FLIGHT // (self.y[0].numel() + 64 * self.x[0].numel()))
+        for y, x in zip(self.y.split(size), self.x.split(size), strict=True):
+            yield normalise(radar, y.to(errors.device), x.to(errors.device), self.max_doppler)[0]
+
+    def faulty(self) -> int:
+        pairs = zip(self.y.split(64), self.x.split(64), strict=True)
+        return sum(int((normalise(self.radar, y, x)[1] != Status.OK).sum()) for y, x in pairs)
+
+    def search(self, errors: Tensor) -> Iterator[State]:
+        """The scatterers and the ground clutter of each chunk."""
+        for problem in self.problems(errors):
+            found = FastSBL(problem.dictionary.radar)._solve(problem)
+            ridge = Evidence.of(problem).posterior(found.coords, found.valid, None).next_ridge()
+            levels = ridge.new_zeros(len(ridge), 1 + _GROUND_ORDERS)
+            levels[:, 1] = found.clutter_to_noise
+            yield replace(State.at(found.coords, ridge, found.valid), diffuse=levels).packed()
+
+
+def _descend(
+    scenes: _Scenes, states: list[State], basis: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor, int]:
+    """Gauss-Newton steps on the `weights` of `basis`: the new weights, their covariance and the steps taken."""
+    eye = torch.eye(len(weights), dtype=weights.dtype, device=weights.device)
+    for steps in range(1, _STEPS + 1):  # noqa: B007
+        curvature, descent = eye / _PRIOR**2, -weights / _PRIOR**2
+        for problem, state in zip(scenes.problems(basis @ weights), states, strict=True):
+            for system in _systems(Evidence.of(problem).compressed(), state):
+                curvature = curvature + basis.T @ system.curvature.sum(0) @ basis
+                descent = descent + system.descent.sum(0) @ basis
+        covariance = torch.cholesky_inverse(torch.linalg.cholesky(curvature))
+        step = covariance @ descent
+        weights = weights + step * (_LONGEST_STEP / (basis @ step).abs().max()).clamp_max(1.0)
+        if step @ descent / 2 < _SETTLED * len(weights):
+            break
+    return weights, covariance, steps
+
+
+def _systems(data: Evidence, state: State) -> Iterator[GainSystem]:
+    """The scenes with echoes, refitted: those in white noise, then those in ground clutter."""
+    echoes, ground = state.active.any(1), state.diffuse.any(1)
+    for group, cluttered in ((indices(echoes & ~ground), False), (indices(echoes & ground), True)):
+        if not len(group):
+            continue
+        evidence, fitted = data.select(group), state.select(group).packed()
+        if cluttered:
+            diffuse = Diffuse.of(evidence, fitted)
+            fitted = diffuse.fit(evidence, fitted)
+            evidence = evidence.whitened(diffuse.whitening(fitted.diffuse))
+        fitted = refine(evidence, fitted, tolerance=0.1)
+        posterior = evidence.posterior(fitted.coords, fitted.active, fitted.ridge, slopes=True)
+        yield GainSystem.of(posterior, fitted.coords)
+
+
+def _free_directions(dictionary: Dictionary) -> Tensor:
+    """Orthonormal columns [2 (rx + tx), n] that span the errors which the gauge leaves."""
+    receivers, transmitters = dictionary.legs[:2]
+    ones = dictionary.rates.new_ones(1, receivers + transmitters)
+    common = torch.block_diag(*ones.split([receivers, transmitters], 1))
+    ramps = dictionary.rates[: len(dictionary.radar._angle_axes), : receivers + transmitters]
+    gauge = torch.block_diag(common, torch.cat([common, ramps]))
+    return torch.linalg.svd(gauge).Vh[len(gauge) :].T
+
+
+def _corrected(radar: Radar, errors: Tensor) -> Radar:
+    rx, tx = torch.complex(*errors.chunk(2)).exp().split([radar.rx.size, radar.tx.size])
+    return radar.replace(
+        tx=radar.tx.with_gains(radar.tx.gains * tx), rx=radar.rx.with_gains(radar.rx.gains * rx)
+    )
