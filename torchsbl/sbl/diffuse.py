@@ -3,7 +3,7 @@
 Whatever its angles, an echo at one Doppler lies in the row space of x shifted by that Doppler. So
 K is a sum of groups, each with a level that the evidence fits:
 
-- the halo: that space around every point, in proportion to its power. It holds channel errors and
+- the halo: that space around every moving point, in proportion to its power. It holds channel errors and
   the extent of an object;
 - the ground: that space at zero Doppler, for clutter too dense to resolve. Further groups, under
   Legendre polynomials of time, give it a Doppler spread of any shape.
@@ -19,6 +19,7 @@ from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.state import State
 from torchsbl.sbl.whitening import Whitening
 
+STILL = 0.1  # Doppler cells
 _ITERATIONS = 4
 _MOST_HALO = 0.1  # of the points' power
 _MOST_LEVEL = 1e10
@@ -38,8 +39,8 @@ class Diffuse:
     def of(cls, evidence: Evidence, state: State) -> "Diffuse":
         """As many groups as `state.diffuse` has levels, the halo being around its points."""
         dictionary = evidence.dictionary
-        power = (evidence.looks / evidence.snapshots)[:, None] / state.ridge.where(state.active, torch.inf)
-        halo = (dictionary.per_transmitter(state.coords) * power.sqrt()[..., None, None]).flatten(1, 2)
+        scale = halo_powers(evidence, state).sqrt()[..., None, None]
+        halo = (dictionary.per_transmitter(state.coords) * scale).flatten(1, 2)
         groups = [halo, *ground_codes(evidence, state.diffuse.shape[1] - 1)]
         codes = torch.cat(groups, 1).mT
         length, count = codes.shape[1:]
@@ -75,6 +76,18 @@ class Diffuse:
             levels = (state.diffuse + shift) * seen / expected.clamp_min(1e-300) - shift
             state = replace(state, diffuse=levels.clamp_min(0.0).minimum(most), ridge=posterior.next_ridge())
         return state
+
+
+def doppler_cells(evidence: Evidence, state: State) -> Tensor:
+    """How far each point lies from zero Doppler, [batch, K]."""
+    dictionary = evidence.dictionary
+    return dictionary.wrap(state.coords)[..., dictionary.names.index("doppler")].abs()
+
+
+def halo_powers(evidence: Evidence, state: State) -> Tensor:
+    """The power over the noise of each point with a halo, [batch, K]. The ground covers a still point's."""
+    moving = state.active & (doppler_cells(evidence, state) > STILL)
+    return (evidence.looks / evidence.snapshots)[:, None] / state.ridge.where(moving, torch.inf)
 
 
 def ground_codes(evidence: Evidence, orders: int) -> list[Tensor]:

@@ -1,4 +1,7 @@
-"""Cheap signs that a fit has gone wrong, so that only such scenes pay for a second search."""
+"""Cheap signs that a fit has gone wrong, so that only such scenes pay for a second search.
+
+Each returns a mask [batch].
+"""
 
 import math
 
@@ -6,61 +9,77 @@ import torch
 from torch import Tensor
 
 from torchsbl.model.tensors import abs2, diagonal, energy, indices
-from torchsbl.sbl.diffuse import ground_codes
+from torchsbl.sbl.diffuse import STILL, doppler_cells, ground_codes
 from torchsbl.sbl.evidence import Posterior
 from torchsbl.sbl.gains import gain_score
 from torchsbl.sbl.state import State
 
 _SIGMAS = 4.0
-_COHERENT_BY_CHANCE = 1e-3
 _GHOST_POWER = 0.15  # of its source's
 _ALIKE = 0.5  # squared correlation of two factors
 _OVERLAP = 0.01  # squared correlation of two atoms above which one's amplitude moves the other
 _CROWD = 4
 
 
+def together(posterior: Posterior, chance: float = 1e-3) -> Tensor:
+    """Which amplitudes [batch, K, K] correlate more than independent ones do with probability `chance`."""
+    others = posterior.evidence.snapshots - 1
+    level = 1 - chance ** (1 / others) if others else 0.5
+    return _correlation(posterior.moment) > max(level, 0.1)
+
+
 def coherent(posterior: Posterior) -> Tensor:
-    """Whether two overlapping echoes rise and fall together, [batch]."""
+    """Two overlapping echoes rise and fall together."""
     count = posterior.mean.shape[1]
     overlap = _correlation(posterior.gram[:, :count, :count]) > _OVERLAP
-    return ((overlap & _together(posterior, _COHERENT_BY_CHANCE)).sum(-1) > 1).any(-1)
+    return ((overlap & together(posterior)).sum(-1) > 1).any(-1)
 
 
-def ghostly(posterior: Posterior, state: State) -> Tensor:
-    """Whether a weak point follows a strong one and shares its receive beam or its Doppler, [batch]."""
+def imperfect(posterior: Posterior, state: State) -> Tensor:
+    """Points in white noise may not be all: there are signs of element errors, dense clutter or sidelobes."""
+    residual = posterior.residual()
+    receivers, transmitters, length = posterior.evidence.dictionary.legs[:3]
+    elements = receivers + transmitters
+    sign = gain_score(posterior, residual, state.coords) > elements + _SIGMAS * math.sqrt(elements)
+    sign = sign | _ghostly(posterior, state)
+    if length <= transmitters:
+        return sign
+    still = state.active & (doppler_cells(posterior.evidence, state) < STILL)
+    return sign | _cluttered(posterior, residual, 0) | (still.sum(-1) >= _CROWD)
+
+
+def spread(posterior: Posterior, state: State, orders: int) -> Tensor:
+    """The ground has more Doppler spread than `orders` polynomials follow."""
+    doppler = doppler_cells(posterior.evidence, state)
+    slow = (state.active & (doppler > STILL / 2) & (doppler < (1 + orders) / 2)).sum(-1) >= _CROWD - 1
+    return (slow & (state.diffuse[:, orders] > 0)) | _cluttered(posterior, posterior.residual(), orders)
+
+
+def trapped(posterior: Posterior, state: State) -> Tensor:
+    """So many coherent points share a receive beam that its few samples could be fitted by wrong ones."""
+    space, length = posterior.atoms.space[:, 0], posterior.evidence.y.shape[3]
+    crowd = ((_correlation(space @ space.mH) > _ALIKE) & together(posterior, 0.03)).sum(-1)
+    return (crowd >= max(_CROWD, length / 8)).any(-1) & (length > 1)
+
+
+def _ghostly(posterior: Posterior, state: State) -> Tensor:
+    """A weak point follows a strong one, and shares its receive beam or its Doppler."""
     energies = posterior.energies
-    pairs = (energies[:, :, None] < _GHOST_POWER * energies[:, None]) & state.active[:, :, None]
-    pairs = pairs & _together(posterior, 30 * _COHERENT_BY_CHANCE)
-    result = pairs.any(-1).any(-1)
-    if len(scenes := indices(result)):
-        space, time = posterior.atoms.space[scenes, 0], posterior.atoms.time[scenes, 0]
-        shares = posterior.evidence.dictionary.select(scenes).per_transmitter(state.coords[scenes])
-        inside = (
-            abs2(torch.einsum("bjt,bkst->bjks", time.conj(), shares))
-            / energy(shares).clamp_min(1e-300)[:, None]
-        )
-        alike = (inside.sum(-1) > _ALIKE * energy(time)[..., None]) | (
-            _correlation(space @ space.mH) > _ALIKE
-        )
-        result = result.index_copy(0, scenes, (pairs[scenes] & alike).any(-1).any(-1))
-    return result
+    pairs = (energies[:, :, None] < _GHOST_POWER * energies[:, None]) & together(posterior, 0.03)
+    result = pairs.flatten(1).any(-1)
+    if not len(scenes := indices(result)):
+        return result
+    space, time = posterior.atoms.space[scenes, 0], posterior.atoms.time[scenes, 0]
+    shares = posterior.evidence.dictionary.select(scenes).per_transmitter(state.coords[scenes])
+    inside = (
+        abs2(torch.einsum("bju,bktu->bjkt", time.conj(), shares)) / energy(shares).clamp_min(1e-300)[:, None]
+    )
+    alike = (inside.sum(-1) > _ALIKE * energy(time)[..., None]) | (_correlation(space @ space.mH) > _ALIKE)
+    return result.index_copy(0, scenes, (pairs[scenes] & alike).flatten(1).any(-1))
 
 
-def miscalibrated(posterior: Posterior, residual: Tensor, state: State) -> Tensor:
-    """Whether the `residual` lies along the elements' errors, [batch]."""
-    elements = sum(posterior.evidence.dictionary.legs[:2])
-    return gain_score(posterior, residual, state.coords) > elements + _SIGMAS * math.sqrt(elements)
-
-
-def crowded(posterior: Posterior, state: State, cells: float) -> Tensor:
-    """Whether several points lie within `cells` of zero Doppler, as dense clutter leaves them: [batch]."""
-    dictionary = posterior.evidence.dictionary
-    doppler = dictionary.wrap(state.coords)[..., dictionary.names.index("doppler")]
-    return (state.active & (doppler.abs() < cells)).sum(-1) >= _CROWD
-
-
-def cluttered(posterior: Posterior, residual: Tensor, order: int) -> Tensor:
-    """Whether the `residual` exceeds noise in the ground clutter of this polynomial `order`, [batch]."""
+def _cluttered(posterior: Posterior, residual: Tensor, order: int) -> Tensor:
+    """The `residual` exceeds noise in the ground clutter of this polynomial `order`."""
     evidence = posterior.evidence
     codes = ground_codes(evidence, order + 1)[order]
     if evidence.whitening is not None:
@@ -73,10 +92,3 @@ def cluttered(posterior: Posterior, residual: Tensor, order: int) -> Tensor:
 def _correlation(gram: Tensor) -> Tensor:
     size = diagonal(gram)
     return abs2(gram) / (size[:, :, None] * size[:, None]).clamp_min(1e-300)
-
-
-def _together(posterior: Posterior, chance: float) -> Tensor:
-    """Which amplitudes [batch, K, K] correlate more than independent ones do with probability `chance`."""
-    others = posterior.evidence.snapshots - 1
-    level = 1 - chance ** (1 / others) if others else 0.5
-    return _correlation(posterior.moment) > max(level, 0.1)

@@ -251,6 +251,25 @@ class Posterior:
         lift = 1e-12 * diagonal(fisher).detach().abs() + _LEAST_INFORMATION
         return cholesky(fisher + torch.diag_embed(lift))
 
+    def covariance(self) -> Tensor:
+        """Of the coordinates, [batch, D · K, D · K], from the Fisher matrix of the evidence, powers unknown."""
+        looks, axes = self.evidence.looks[:, None, None], self.axes
+        share = (
+            torch.diag_embed(self.active.double())
+            - self.ridge[..., None] * self.sigma * self.active[..., None]
+        )
+        coupling = self.coupling.repeat(1, 1, axes)
+        mixed = 2 * looks * (self.coupling * share.mT.repeat(1, axes, 1)).real
+        powers = looks * (share * share.mT).real + _LEAST_INFORMATION * torch.eye(
+            share.shape[-1], device=share.device
+        )
+        lost = mixed @ torch.cholesky_solve(mixed.mT, cholesky(powers))
+        fisher = self.information @ self.information.mT + 2 * looks * (coupling * coupling.mT).real - lost
+        factor, failed = torch.linalg.cholesky_ex(fisher.detach())
+        return torch.cholesky_inverse(
+            cholesky(fisher.where((failed == 0)[:, None, None], self.information @ self.information.mT))
+        )
+
     def uncertainty(self, gradients: Tensor) -> Tensor:
         """The variance [batch, n] of functions of the coordinates with `gradients` [batch, D · K, n]."""
         return torch.linalg.solve_triangular(self.information, gradients, upper=False).square().sum(1)

@@ -9,9 +9,10 @@ from torchsbl.estimate import Status
 from torchsbl.model.tensors import indices
 from torchsbl.problem import Problem, Solution
 from torchsbl.sbl import doubt
-from torchsbl.sbl.evidence import Evidence, Posterior
+from torchsbl.sbl.beam import BRANCHES, WIDTH, beam_search
+from torchsbl.sbl.evidence import Evidence
 from torchsbl.sbl.finish import finish
-from torchsbl.sbl.imperfect import Imperfect, Thorough
+from torchsbl.sbl.imperfect import Imperfect
 from torchsbl.sbl.search import Search
 from torchsbl.sbl.state import State
 
@@ -29,72 +30,53 @@ def conclude(problem: Problem, search: Search, state: State, cut_short: Tensor |
     `cut_short` [batch] marks scenes whose search was stopped by a limit.
     """
     evidence = Evidence.of(problem)
+    cut_short = torch.zeros_like(state.converged) if cut_short is None else cut_short
     with torch.no_grad():
         data = evidence.compressed()
-        posterior = data.posterior(state.coords, state.active, state.ridge)
-        looks = data.looks.where(~doubt.coherent(posterior), 1.0)
+        coherent = doubt.coherent(data.posterior(state.coords, state.active, state.ridge))
+        looks = data.looks.where(~coherent, 1.0)
         state = replace(state, ridge=state.ridge * (looks / data.looks)[:, None])
         data, evidence = replace(data, looks=looks), replace(evidence, looks=looks)
         state = search.prune(data, state)
-        cut_short = torch.zeros_like(state.converged) if cut_short is None else cut_short
-        posterior = data.posterior(state.coords, state.active, state.ridge)
-        scenes = indices(cut_short | _suspect(posterior, state, 0))
+        suspect = doubt.imperfect(data.posterior(state.coords, state.active, state.ridge), state)
     solution = _limited(finish(evidence, state), cut_short)
+    scenes = indices(suspect | cut_short)
     if os.environ.get("V"):
         print("suspect", len(scenes), int((looks == 1).sum()), end=" ")
-    if len(scenes):
-        for group in scenes.split(_group_size(data, search)):
-            better = _rescue(
-                evidence.select(group), search, state.select(group), cut_short[group], solution.select(group)
-            )
-            solution = solution.updated(group, better)
+    for group in scenes.split(_group_size(data, search)) if len(scenes) else ():
+        rescued = _rescue(evidence.select(group), search, state.select(group), solution.select(group))
+        solution = solution.updated(group, rescued)
     return solution
 
 
-def _rescue(
-    evidence: Evidence, search: Search, state: State, cut_short: Tensor, solution: Solution
-) -> Solution:
-    """`solution`, replaced wherever a further search finds more evidence."""
+def _rescue(evidence: Evidence, search: Search, state: State, solution: Solution) -> Solution:
+    """`solution`, replaced wherever a model on the ladder finds more evidence."""
     scenes = torch.arange(len(state.cost), device=state.cost.device)
     with torch.no_grad():
         data = evidence.compressed()
         record, count = search.score(data, state), state.count
-    models = [Thorough(), *(Imperfect(orders) for orders in _ground_orders(data))]
-    for model, following in zip(models, [*models[1:], None], strict=True):
+    ladder = _ground_orders(data)
+    for orders in ladder:
+        model = Imperfect(orders)
         with torch.no_grad():
-            rich = isinstance(model, Imperfect)
-            limit = search.limit if rich and following is None else min(search.limit, FIRST_LIMIT)
-            again = replace(
-                search,
-                model=model,
-                limit=search.limit if rich else limit,
-                patience=max(search.patience, 2 * rich),
-            )
-            found, stopped = again.grow(data)
-            found = again.prune(data, found)
+            found, stopped = _search_again(model, search, data, escape=orders <= 1)
             score = search.score(data, found)
             better = score < record + _MARGIN * torch.where(found.count < count, 1, -1)
             record, count = score.where(better, record), found.count.where(better, count)
-            wins = indices(better)
-            if os.environ.get("V"):
-                print(model, len(scenes), len(wins), end=" ")
-        if len(wins):
-            won = found.select(wins)
-            if isinstance(model, Imperfect):
-                with torch.no_grad():
-                    won = model.merge(data.select(wins), won)
-                part = model.report(evidence.select(wins), won)
-            else:
-                part = finish(evidence.select(wins), won)
-            solution = solution.updated(scenes[wins], _limited(part, stopped[wins]))
-        if following is None:
+        if len(wins := indices(better)):
+            with torch.no_grad():
+                objects = model.consolidate(
+                    replace(search, model=model), data.select(wins), found.select(wins)
+                )
+            reported = model.report(evidence.select(wins), objects)
+            solution = solution.updated(scenes[wins], _limited(reported, stopped[wins]))
+        if os.environ.get("V"):
+            print(orders, len(scenes), len(wins), end="; ")
+        if orders == ladder[-1]:
             break
         with torch.no_grad():
-            view = model.view(data, found) if isinstance(model, Imperfect) else data
-            posterior = view.posterior(found.coords, found.active, found.ridge)
-            going = indices(
-                stopped | _suspect(posterior, found, model.orders if rich else 0) | (~better & (not rich))
-            )
+            posterior = model.view(data, found).posterior(found.coords, found.active, found.ridge)
+            going = indices(doubt.spread(posterior, found, orders))
         if not len(going):
             break
         evidence, data = evidence.select(going), data.select(going)
@@ -102,43 +84,53 @@ def _rescue(
     return solution
 
 
-def _suspect(posterior: Posterior, state: State, orders: int) -> Tensor:
-    """Whether a model with more than `orders` groups of ground clutter may do better, [batch]."""
-    residual = posterior.residual()
-    signs = [~state.converged]
-    if not orders:
-        signs += [doubt.ghostly(posterior, state), doubt.miscalibrated(posterior, residual, state)]
-    if _ground_orders(posterior.evidence) != (0,):
-        signs += [
-            doubt.cluttered(posterior, residual, orders),
-            doubt.crowded(posterior, state, max(0.1, orders)),
-        ]
-    return torch.stack(signs).any(0)
+def _search_again(model: Imperfect, search: Search, data: Evidence, escape: bool) -> tuple[State, Tensor]:
+    """Grow and prune under `model`; with `escape`, also by a beam search where that ends among sidelobes."""
+    search = replace(search, model=model)
+    state, stopped = search.grow(data)
+    state = search.prune(data, state)
+    if not escape:
+        return state, stopped
+    trapped = indices(
+        doubt.trapped(model.view(data, state).posterior(state.coords, state.active, state.ridge), state)
+    )
+    if os.environ.get("V"):
+        print("trapped", len(trapped), end=" ")
+    size = max(1, _VALUES_IN_FLIGHT // (WIDTH * BRANCHES * (data.y[0].numel() + 64 * data.y.shape[3] + 4096)))
+    for scenes in trapped.split(size) if len(trapped) else ():
+        part, old = data.select(scenes), state.select(scenes)
+        # The errors and the halo were fitted to wrong points; the ground was not.
+        levels = old.diffuse * (torch.arange(old.diffuse.shape[1], device=scenes.device) > 0)
+        clean = replace(old, diffuse=levels, log_gains=torch.zeros_like(old.log_gains))
+        points = beam_search(search, model.view(part, clean), min(search.limit, FIRST_LIMIT))
+        new = search.prune(part, replace(points, diffuse=clean.diffuse, log_gains=clean.log_gains))
+        wins = indices(search.score(part, new) < search.score(part, old))
+        state, stopped = (
+            state.updated(scenes[wins], new.select(wins)),
+            stopped.index_fill(0, scenes[wins], False),
+        )
+    return state, stopped
 
 
-def _ground_orders(data: Evidence) -> tuple[int, ...]:
+def _ground_orders(data: Evidence) -> list[int]:
     """The ladder of ground models. Without more samples than transmitters, the ground looks like noise."""
     dictionary = data.dictionary
     transmitters, length = dictionary.legs[1:3]
     if length <= transmitters:
-        return (0,)
+        return [0]
     codes = transmitters * (1 + int(dictionary.axes[-1].cells) if "delay" in dictionary.names else 1)
-    below = (0, *_GROUND_ORDERS)
-    return tuple(
-        n
-        for n, last in zip(_GROUND_ORDERS, below, strict=False)
-        if not last or (last * codes < length and n * codes <= _MOST_CODES)
-    )
+    ladder = [_GROUND_ORDERS[0]]
+    for orders in _GROUND_ORDERS[1:]:
+        if ladder[-1] * codes < length and orders * codes <= _MOST_CODES:
+            ladder.append(orders)
+    return ladder
 
 
 def _group_size(data: Evidence, search: Search) -> int:
     receivers, transmitters, length = data.dictionary.legs[:3]
     codes = search.limit * transmitters
-    return max(
-        1,
-        _VALUES_IN_FLIGHT
-        // (codes * (length + codes) + 16 * (receivers + transmitters) ** 2 + data.y[0].numel()),
-    )
+    each = codes * (length + codes) + 16 * (receivers + transmitters) ** 2 + data.y[0].numel()
+    return max(1, 2 * _VALUES_IN_FLIGHT // each)
 
 
 def _limited(solution: Solution, cut_short: Tensor) -> Solution:

@@ -29,7 +29,7 @@ def finish(evidence: Evidence, state: State) -> Solution:
 def solution_at(posterior: Posterior, coords: Tensor) -> Solution:
     """What a `posterior` with slopes says of its points `coords`."""
     noise = posterior.residual_noise(posterior.axes)
-    blocks = own_blocks(torch.cholesky_inverse(posterior.information), coords.shape[1])
+    blocks = own_blocks(posterior.covariance(), coords.shape[1])
     covariance = blocks * (noise / posterior.noise)[:, None, None, None]
     none = torch.zeros_like(noise)
     return Solution(coords, covariance, posterior.mean, posterior.active, noise, none, none.long())

@@ -11,20 +11,14 @@ from torchsbl.sbl.diffuse import Diffuse
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.finish import finish, own_blocks
 from torchsbl.sbl.gains import GainFit, GainSystem
-from torchsbl.sbl.propose import add_several, add_with_refit
-from torchsbl.sbl.search import CANDIDATES, FINAL, GROWING, Search, WhiteNoise
+from torchsbl.sbl.objects import fragments, unaliased
+from torchsbl.sbl.propose import add_several
+from torchsbl.sbl.search import FINAL, GROWING, Search, WhiteNoise
 from torchsbl.sbl.state import State
 
 _CYCLES = 8
-_ONE_OBJECT = 1.0  # cells, on every axis
-_VISIBLE_HALO = 3.0  # over the noise, in the strongest point's halo
-
-
-class Thorough(WhiteNoise):
-    """One addition at a time, from more candidates, each judged with the points free to move."""
-
-    def add(self, search: Search, state: State, posterior: Posterior) -> tuple[State, Tensor]:
-        return add_with_refit(state, posterior, search.peaks(posterior, 2 * CANDIDATES))
+_REPAIRS = 3
+_BURIED = 0.5  # of the threshold: the rough promise of a buried point that is worth a fit
 
 
 @dataclass(frozen=True)
@@ -65,32 +59,37 @@ class Imperfect(WhiteNoise):
     def propose(
         self, search: Search, state: State, posterior: Posterior, misses: Tensor
     ) -> tuple[State, Tensor]:
-        """As in white noise; but if nothing stands out, the strongest echo that the diffuse power has taken."""
+        """As in white noise; but first any point that the diffuse power has taken for its own."""
         moved, ratio = super().propose(search, state, posterior, misses)
-        scenes = indices(
-            (ratio < torch.where(misses > 0, search.sure, search.worth)) & (misses < search.patience)
-        )
-        evidence = posterior.evidence.select(scenes)
-        if evidence.whitening is None or not len(scenes):
+        evidence = posterior.evidence
+        if evidence.whitening is None:
             return moved, ratio
-        state = state.select(scenes)
         white = evidence.unwhitened().posterior(state.coords, state.active, state.ridge)
-        buried, _ = add_several(state, white, search.peaks(white, 1), 1, search.sure)
-        return moved.updated(scenes, buried), ratio.index_fill(0, scenes, 0.0)
+        scenes = indices((white.misfit > 2 * posterior.misfit) & (misses == 0))
+        if not len(scenes):
+            return moved, ratio
+        state, white = state.select(scenes), white.select(scenes)
+        buried, strength = add_several(state, white, search.peaks(white, 1), 1, search.sure)
+        # With few channels no point stands out of diffuse power fitted to it, however alone it is.
+        receivers, transmitters = evidence.dictionary.legs[:2]
+        promise = receivers * transmitters * (strength / evidence.samples).log1p()
+        wins = indices(promise > ratio[scenes].clamp_min(_BURIED * search.sure))
+        return moved.updated(scenes[wins], buried.select(wins)), ratio.index_fill(
+            0, scenes[wins], search.sure
+        )
 
-    def merge(self, data: Evidence, state: State) -> State:
-        """Where a halo shows that echoes are not points, keep only the strongest of those within a cell."""
-        while self.orders:
-            power = (data.looks / data.snapshots)[:, None] / state.ridge.where(state.active, torch.inf)
-            halo = state.diffuse[:, 0] * power.amax(-1) * data.y.shape[3] / data.dictionary.legs[1]
-            gap = data.dictionary.difference(state.coords[:, :, None], state.coords[:, None]).abs().amax(-1)
-            covered = ((gap < _ONE_OBJECT) & (power[:, :, None] < power[:, None])).any(-1)
-            covered = covered & state.active & (halo > _VISIBLE_HALO)[:, None]
-            scenes = indices(covered.any(-1))
-            if not len(scenes):
+    def consolidate(self, search: Search, data: Evidence, state: State) -> State:
+        """One point per object: undo doubtful Doppler aliases, drop fragments, and refit."""
+        if not self.orders:
+            return state
+        state, changed = unaliased(search.scan, _with_errors(data, state), state)
+        if len(changed):
+            state = state.updated(changed, search.prune(data.select(changed), state.select(changed)))
+        for _ in range(_REPAIRS):
+            parts = fragments(_with_errors(data, state), state)
+            if not len(scenes := indices(parts.any(-1))):
                 break
-            weakest = power.where(covered, torch.inf).argmin(-1, keepdim=True)
-            fewer = replace(state, active=state.active.scatter(1, weakest, False)).select(scenes)
+            fewer = replace(state, active=state.active & ~parts).select(scenes).packed()
             state = state.updated(scenes, self.fit(data.select(scenes), fewer, FINAL)[0])
         return state
 

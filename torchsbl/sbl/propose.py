@@ -50,10 +50,13 @@ def add_several(
     return state.extended(take(candidates, slots), _ridge(posterior, sizes, ratios), picked), ratios[:, 0]
 
 
-def add_with_refit(state: State, posterior: Posterior, peaks: Tensor) -> tuple[State, Tensor]:
-    """Add the best of `peaks` [batch, M, D] and the points' surroundings, allowing that the points will move.
+def candidates_with_refit(
+    state: State, posterior: Posterior, peaks: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """The `count` best of `peaks` [batch, M, D] and the points' surroundings: coordinates and ridges.
 
-    A point that has shifted to cover a coherent neighbour leaves no peak where that neighbour is.
+    Each is judged with the points free to move, for one that has shifted to cover a coherent
+    neighbour leaves no peak where that neighbour is.
     """
     steps = _NEIGHBOUR * torch.eye(posterior.axes, dtype=peaks.dtype, device=peaks.device)
     around = state.coords[:, :, None] + torch.cat([steps, -steps])
@@ -69,10 +72,10 @@ def add_with_refit(state: State, posterior: Posterior, peaks: Tensor) -> tuple[S
     shared = 2 * posterior.uncertainty(drift) / (posterior.noise[:, None] * energy(matched).clamp_min(1e-300))
     # The linear refit is not to be trusted with all of a candidate.
     size = (size - shared).maximum(0.05 * size).maximum(_rounding(own))
-    best, slot = (allowed * energy(matched) / size).max(-1, keepdim=True)
-    ratio = best / _noise_energy(posterior, best)
-    ridge = _ridge(posterior, size.gather(1, slot), ratio)
-    return state.extended(take(candidates, slot), ridge, allowed.gather(1, slot)), ratio[:, 0]
+    best, slots = (allowed * energy(matched) / size).topk(count)
+    return take(candidates, slots), _ridge(
+        posterior, size.gather(1, slots), best / _noise_energy(posterior, best)
+    )
 
 
 def split(state: State, posterior: Posterior) -> tuple[State, Tensor]:

@@ -78,6 +78,13 @@ class Scan:
         heights, places = (torch.cat(pieces).flatten(1) for pieces in zip(*found, strict=True))
         return self._separate(dictionary, heights, places, count)
 
+    def virtual_beams(self) -> tuple[Tensor, Tensor]:
+        """Every pair of beams: its response [n, rx · tx] and its coordinates [n, D]."""
+        if len(self.tx) != len(self.parts[1]):
+            return self.rx, self.parts[0]
+        beams = (self.rx[:, None, :, None] * self.tx[:, None]).flatten(2).flatten(0, 1)
+        return beams, (self.parts[0][:, None] + self.parts[1]).flatten(0, 1)
+
     def _scale(self, dictionary: Dictionary, whitening: Whitening | None) -> Tensor:
         """Preference over energy of the time factor at each grid point, [batch, Φ or Θ, G or 1]."""
         x, waveform, shape = dictionary.x, dictionary.radar.waveform, dictionary.shape
