@@ -1,0 +1,2 @@
+_target_: torchsbl.sbl.block_mm.BlockMMSBL
+points: 150

@@ -1,0 +1,12 @@
+# @package _global_
+# Errors in angle, velocity and position, with rivals and bounds.
+trials: 200
+experiment:
+  name: rmse_vs_scnr
+  scnr_db: [-25, -20, -15, -10, -3, 5, 15]
+  rivals:  # each one's share of the trials; 0 leaves it out
+    block_mm: 0.5
+    published: 0.1
+    nomp: 1.0
+    music: 1.0
+    somp: 0.5

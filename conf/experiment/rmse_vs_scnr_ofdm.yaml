@@ -1,0 +1,12 @@
+# @package _global_
+# The same for the OFDM radar, whose dictionary is too large for the on-grid methods to be quick.
+defaults:
+  - override /radar: ofdm
+trials: 100
+experiment:
+  name: rmse_vs_scnr
+  scnr_db: [-35, -30, -25, -20, -10, 0]
+  rivals:
+    block_mm: 0.25
+    nomp: 1.0
+    music: 0.5

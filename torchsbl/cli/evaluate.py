@@ -1,0 +1,15 @@
+"""The evaluation command."""
+
+from typing import Any
+
+from torchsbl.cli.hydra_app import launch
+
+
+def main() -> None:
+    launch("evaluate", _task)
+
+
+def _task(config: Any) -> None:
+    from torchsbl.experiments.evaluation.run import evaluate
+
+    evaluate(config)

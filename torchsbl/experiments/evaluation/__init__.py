@@ -1,0 +1,1 @@
+"""The experiments of `evaluate.py`. Each lists its points, which are measured apart, and draws their rows."""

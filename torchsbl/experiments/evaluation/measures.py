@@ -1,0 +1,112 @@
+"""Errors and bounds trial by trial, and their averages as the columns of a table."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchsbl import geometry
+from torchsbl.bounds import Bound, deterministic_crb, known_amplitude_crb
+from torchsbl.experiments.evaluation.study import Method, Record, Row, Study
+from torchsbl.model.radar import Radar
+from torchsbl.model.tensors import diagonal, take
+from torchsbl.simulation import Fixed, Interval, Scene, Simulation, Truth, score
+from torchsbl.simulation.metrics import mean_count
+
+CRB, KNOWN_AMPLITUDE_CRB, BAYESIAN_CRB = "CRB", "known-amplitude CRB", "Bayesian CRB"
+
+
+def accuracy(study: Study, scene: Scene, method: Method) -> list[Row]:
+    """Every figure of merit of one method on one scene."""
+    record = study.collect(scene, partial(_errors, study, scene, method), method.share)
+    row: Row = {"trials": len(record["gospa"])} | detection_columns(record)
+    row |= columns("gospa", Interval.of_mean(record["gospa"]))
+    row |= columns("rcs_nmse_db", decibels(Interval.of_mean(record["rcs_nmse"])))
+    if "located" in record:
+        row["located_rate"] = Interval.of_rate(
+            int(record["located"].sum()), int(record["detected"].sum())
+        ).value
+    return [row | _rmse_columns(study, record)]
+
+
+def bound(study: Study, scene: Scene, name: str) -> list[Row]:
+    """The rms over the targets of a root bound, in the columns of the errors."""
+
+    def measure(batch: Simulation) -> Record:
+        least, targets = crb(study.radar, batch, name), batch.truth.is_target
+        record = {"error": diagonal(least.covariance).sqrt(), "detected": targets}
+        if has_positions(study.radar, scene, least.axes):
+            place = least.location()
+            record |= {"offset": diagonal(place.covariance).sqrt(), "located": targets & place.valid}
+        return record
+
+    return [{"method": name, "trials": study.trials} | _rmse_columns(study, study.collect(scene, measure))]
+
+
+def crb(radar: Radar, batch: Simulation, name: str = CRB) -> Bound:
+    """Clutter points are nuisances, but for the paper's bound, which ignores them."""
+    truth = batch.truth
+    compute, valid = (
+        (deterministic_crb, truth.valid) if name == CRB else (known_amplitude_crb, truth.is_target)
+    )
+    arguments = radar, batch.x, truth.points, truth.amplitudes, truth.noise_variance
+    return compute(*arguments, valid=valid, clutter=dense_clutter(truth))
+
+
+def dense_clutter(truth: Truth) -> tuple[Tensor, Tensor] | None:
+    return (truth.dense_points, truth.dense_power) if truth.dense_power.shape[1] else None
+
+
+def has_positions(radar: Radar, scene: Scene, axes: tuple[str, ...]) -> bool:
+    """Angles and a delay that were drawn apart need not meet in one point."""
+    placed = isinstance(scene.targets, Fixed) and bool(scene.targets.positions)
+    return geometry.can_locate(radar, axes) and (placed or set(axes) <= {"aod", "aoa", "doppler"})
+
+
+def unit_of(radar: Radar, axis: str) -> tuple[str, str, float]:
+    """The name of an axis in a table, its unit there, and the factor to that unit."""
+    if axis == "doppler":
+        return "velocity", "mps", geometry.velocity(radar, 1.0)
+    return (axis, "s", 1.0) if axis == "delay" else (axis, "deg", math.degrees(1))
+
+
+def columns(name: str, interval: Interval) -> Row:
+    return {name: interval.value, f"{name}_low": interval.low, f"{name}_high": interval.high}
+
+
+def detection_columns(record: Record) -> Row:
+    rate = Interval.of_rate(int(record["detected"].sum()), int(record["is_target"].sum()))
+    return columns("detection_rate", rate) | columns("false_per_scene", mean_count(record["false_targets"]))
+
+
+def decibels(interval: Interval) -> Interval:
+    return Interval(*(10 * torch.tensor(interval, dtype=torch.float64).log10()).tolist())
+
+
+def _errors(study: Study, scene: Scene, method: Method, batch: Simulation) -> Record:
+    estimate, least = method(study.radar, batch), crb(study.radar, batch)
+    result = score(study.radar, batch.x, batch.truth, estimate, study.cutoff)
+    record = {name: value for name, value in vars(result).items() if name != "axes"}
+    record["over_bound"] = result.error / diagonal(least.covariance).sqrt()
+    if has_positions(study.radar, scene, least.axes):
+        found, true = geometry.locate(study.radar, estimate), least.location()
+        record["offset"] = take(found.position, result.slot) - true.position
+        record["located"] = result.detected & true.valid & take(found.valid, result.slot)
+    return record
+
+
+def _rmse_columns(study: Study, record: Record) -> Row:
+    row: Row = {}
+    for index, axis in enumerate(study.dictionary.names):
+        name, unit, factor = unit_of(study.radar, axis)
+        row |= columns(f"{name}_rmse_{unit}", _rms(factor * record["error"][..., index], record["detected"]))
+        if "over_bound" in record:
+            row |= columns(f"{name}_over_bound", _rms(record["over_bound"][..., index], record["detected"]))
+    for name, offset in zip("xyz", record["offset"].unbind(-1) if "offset" in record else (), strict=False):
+        row |= columns(f"{name}_rmse_m", _rms(offset, record["located"]))
+    return row
+
+
+def _rms(values: Tensor, counted: Tensor) -> Interval:
+    return Interval.of_mean(values.where(counted, 0.0).square().sum(1), counted.sum(1)).sqrt()

@@ -1,0 +1,152 @@
+"""A resolved config as objects: the radar, the scene, the methods and the trials."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import torch
+from hydra.utils import instantiate
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchsbl.estimate import Estimate
+from torchsbl.model.dictionary import Dictionary
+from torchsbl.model.radar import Radar
+from torchsbl.model.tensors import pad_slots
+from torchsbl.simulation import Scene, Simulation, simulate
+
+Row: TypeAlias = dict[str, Any]
+Record: TypeAlias = dict[str, Tensor]  # each value is [trials, ...]
+Point: TypeAlias = Callable[[], list[Row]]
+
+_SLOTTED = ("points", "covariance", "amplitudes", "valid", "is_target")
+
+
+@dataclass(frozen=True)
+class Method:
+    """An estimator's config, its name in the results, and the `share` of the trials that it runs."""
+
+    label: str
+    config: dict[str, Any]
+    share: float = 1.0
+
+    def using(self, **arguments: Any) -> "Method":
+        return replace(self, config=self.config | arguments)
+
+    def build(self, radar: Radar, count: int = 1) -> Callable[[Tensor, Tensor], Estimate]:
+        told = {"count": count} if self._is_told_count else {}
+        estimator = instantiate(self.config | told, _partial_=True, _convert_="all")(radar)
+        if isinstance(estimator, torch.nn.Module):
+            estimator.to(radar.rx.offsets.device).eval()
+        return estimator
+
+    def __call__(self, radar: Radar, batch: Simulation) -> Estimate:
+        counts = (
+            batch.truth.valid.sum(1).clamp_min(1)
+            if self._is_told_count
+            else batch.truth.valid.new_ones(len(batch.y))
+        )
+        parts = [
+            self.build(radar, n)(batch.y[counts == n], batch.x[counts == n]) for n in counts.unique().tolist()
+        ]
+        if not all(isinstance(part, Estimate) for part in parts):
+            raise ValueError(f"{self.label} must return a torchsbl.Estimate, got {type(parts[0]).__name__}")
+        width = max(part.valid.shape[1] for part in parts)
+        padded: list[dict[str, Any]] = [{n: pad_slots(getattr(p, n), width) for n in _SLOTTED} for p in parts]
+        joined = Estimate.cat([replace(part, **wide) for part, wide in zip(parts, padded, strict=True)])
+        return joined[counts.argsort(stable=True).argsort()]
+
+    @property
+    def _is_told_count(self) -> bool:
+        return "count" in self.config and self.config["count"] is None
+
+
+@dataclass(frozen=True)
+class Study:
+    """What an experiment runs on. `options` is its part of the config, and `methods[0]` is under test."""
+
+    radar: Radar
+    scene: Scene
+    methods: list[Method]
+    options: dict[str, Any]
+    trials: int
+    seed: int
+    cutoff: float
+    batch_size: int
+
+    @classmethod
+    def of(cls, config: dict[str, Any], device: torch.device) -> "Study":
+        radar, scene = (instantiate(config[key], _convert_="all") for key in ("radar", "scene"))
+        for name, value, kind in (("radar", radar, Radar), ("scene", scene, Scene)):
+            if not isinstance(value, kind):
+                raise ValueError(f"{name} must build a {kind.__name__}, got {type(value).__name__}")
+        sizes = {key: config[key] for key in ("trials", "seed", "cutoff", "batch_size")}
+        study = cls(radar.to(device), scene, _methods(config), config["experiment"], **sizes)
+        # A mistake should show now, not when that method's turn comes.
+        for method in study.methods:
+            method.build(study.radar)
+        return study
+
+    @property
+    def dictionary(self) -> Dictionary:
+        return Dictionary.build(self.radar, simulate(self.radar, self.scene, seed=self.seed).x)
+
+    def values(self, option: str) -> list[Any]:
+        """An option that lists the values of a sweep."""
+        values = self.options[option]
+        listed = values if isinstance(values, list) else [values]
+        if not listed or not all(isinstance(v, int | float) and math.isfinite(v) for v in listed):
+            raise ValueError(f"experiment.{option} must be a list of numbers, got {values}")
+        return listed
+
+    def collect(self, scene: Scene, measure: Callable[[Simulation], Record], share: float = 1.0) -> Record:
+        """`measure` on the first `share` of the trials, batch by batch."""
+        with torch.no_grad():
+            records = [
+                measure(batch) for batch in self._batches(scene, math.ceil(share * self.trials - 1e-9))
+            ]
+        return {key: torch.cat([record[key] for record in records]).cpu() for key in records[0]}
+
+    def _batches(self, scene: Scene, trials: int) -> Iterator[Simulation]:
+        for start in range(0, trials, self.batch_size):
+            yield simulate(
+                self.radar, scene, range(start, min(trials, start + self.batch_size)), seed=self.seed
+            )
+
+
+class Experiment(NamedTuple):
+    points: Callable[[Study], list[Point]]
+    draw: Callable[[Study, list[Row]], Figure]
+
+
+def point(labels: Row, measure: Callable[..., list[Row]], *arguments: Any) -> Point:
+    """The rows of `measure(*arguments)`, each headed by `labels`."""
+    work = partial(measure, *arguments)
+    return lambda: [labels | row for row in work()]
+
+
+def _methods(config: dict[str, Any]) -> list[Method]:
+    methods, known = (
+        [Method(_label("estimator", config["estimator"]), config["estimator"])],
+        config["estimators"],
+    )
+    for name, share in (config["experiment"].get("rivals") or {}).items():
+        if name not in known:
+            raise ValueError(f"experiment.rivals must be among {', '.join(known)}, got {name}")
+        if not isinstance(share, int | float) or not 0 <= share <= 1:
+            raise ValueError(f"experiment.rivals.{name} must be a share of the trials, 0 to 1, got {share}")
+        if share and known[name] != config["estimator"]:
+            label = _label(f"estimators.{name}", known[name])
+            taken = any(method.label == label for method in methods)
+            methods.append(Method(f"{label} ({name})" if taken else label, known[name], share))
+    return methods
+
+
+def _label(key: str, config: Any) -> str:
+    """The target from its class on: FastSBL, BlockMMSBL.published."""
+    if not isinstance(config, dict) or "_target_" not in config:
+        raise ValueError(f"{key} must have a _target_, got {config}")
+    parts = config["_target_"].split(".")
+    return ".".join(parts[next((i for i, part in enumerate(parts) if part[:1].isupper()), -1) :])
