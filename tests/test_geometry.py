@@ -116,6 +116,7 @@ def test_gradients_match_finite_differences_and_survive_padding(name):
         (20, 10, 0.05),
         (-5, -40, 0.05),
         (89.9, -89.8, 0.5),
+        (20, -89.99, 1e4),
     ],
 )
 def test_no_position_on_the_baseline_or_where_rays_diverge(aod, aoa, std):

@@ -25,6 +25,7 @@ _PATH_PER_UNIT = {"delay": LIGHT_SPEED, "range": 2.0}
 # direct path whatever its stated error. Seen through the back of an array, that path lands on the array.
 _ON_BASELINE = math.radians(0.25)
 _CLEAR_CROSSING = math.radians(2.0)
+_WILD_ERROR = 5.0  # paths
 _SIGMAS = 3.0
 _FUSION_STEPS = 8
 _TINY = 1e-24
@@ -240,10 +241,10 @@ class _Fix:
         offsets = [position - end.place for end in self.ends]
         out, back = (_unit(offset) for offset in offsets)
         cosine = (out * back).sum(-1)
+        error = spread.diagonal(dim1=-2, dim2=-1).sum(-1).sqrt() / (_length(offsets[0]) + _length(offsets[1]))
+        crossing = (cosine.abs() < math.cos(_CLEAR_CROSSING)) & ((error < _WILD_ERROR) | ~self.known)
         # At this error the angle between the rays is within _SIGMAS of 0 or π.
-        worst = (_length(offsets[0]) + _length(offsets[1])) / (2 * _SIGMAS)
-        sound = spread.diagonal(dim1=-2, dim2=-1).sum(-1) < worst.square()
-        sound = sound | (cosine.abs() < math.cos(_CLEAR_CROSSING))
+        sound = crossing | (error < 1 / (2 * _SIGMAS))
         baseline = self.ends[1].place - self.ends[0].place
         share = (offsets[0] @ baseline / _length(baseline).square()).clamp(0, 1)
         sound = sound & (_length(offsets[0] - share[..., None] * baseline) > _ON_BASELINE * _length(baseline))

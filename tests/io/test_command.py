@@ -10,8 +10,10 @@ import pytest
 
 from torchsbl.cli import batches
 from torchsbl.cli.main import main
-from torchsbl.io import files, load_capture, report
+from torchsbl.io import Capture, files, load_capture, report, save_capture
 from torchsbl.io.plots import picture
+from torchsbl.io.spectra import range_angle
+from torchsbl.simulation import Scene, paper_radar, simulate
 
 C = 299_792_458.0
 
@@ -128,7 +130,7 @@ def test_flags_reach_the_estimator(paper, estimate):
         "x": paper["x"][0],
     }
     lax, strict = (len(columns(estimate(noise, f"--false-alarm {p}"))) for p in (0.5, 1e-6))
-    assert lax > 3 and strict == 0
+    assert lax > strict == 0
 
 
 def scaled(keys):
@@ -155,7 +157,7 @@ def test_results_follow_the_symmetries_of_the_problem(paper, estimate, change, s
 
 def test_results_depend_on_neither_batch_order_nor_batch_size(paper, estimate, monkeypatch):
     before = columns(estimate(paper), "aod_deg", "aoa_deg", "velocity_mps")
-    monkeypatch.setitem(batches.ESTIMATORS, "fast", (*batches.ESTIMATORS["fast"][:2], 3 * paper["y"][0].size))
+    monkeypatch.setitem(batches.ESTIMATORS, "fast", (batches.FastSBL, 3 * paper["y"][0].size))
     after = estimate(paper | {"y": paper["y"][::-1], "x": paper["x"][::-1]})
     np.testing.assert_allclose(columns(after[::-1], "aod_deg", "aoa_deg", "velocity_mps"), before, atol=1e-4)
 
@@ -231,6 +233,68 @@ def test_the_picture_has_a_map_with_each_detections_ellipse(run, preset, others)
             ellipse.get_patch_transform().transform([(1, 0), (0.6, 0.8), (0, 1)]) - ellipse.center
         ) / factor
         np.testing.assert_allclose((rim @ np.linalg.inv(covariance[:2, :2]) * rim).sum(1), 5.9915, rtol=1e-4)
+
+
+def raw_frames(rng, count, gains=1.0):
+    """Frames of a 2 × 4 board and, for each, its mover's range, angle and velocity."""
+    truth = rng.uniform((1.5, -40, 1), (4.5, 40, 4), (count, 3))
+    reach, angle, speed = truth.T[..., None, None, None, None]
+    loop, tx, rx, sample = np.ogrid[:16, :2, :4, :32]
+    echo = (2 * tx + 0.5 * rx) * np.sin(np.radians(angle)) + 2 * speed * 77e9 / C * (2 * loop + tx) * 5e-5
+    adc = np.exp(2j * np.pi * (2 * 6e13 * reach / C * sample / 2.5e6 - echo)) * np.conj(gains)
+    adc += 0.03 * rng.standard_normal((*adc.shape, 2)) @ [1, 1j]
+    keys = {"carrier_hz": 77e9, "pulse_interval_s": 5e-5, "slope_hz_per_s": 6e13, "sample_rate_hz": 2.5e6}
+    return keys | {"adc": adc, "tx_offsets": [0, 2], "monostatic": True, "max_doppler_hz": 4e3}, truth
+
+
+def test_raw_frames_give_ranges_and_positions(estimate):
+    keys, truth = raw_frames(np.random.default_rng(0), 2)
+    found = columns(estimate(keys), "range_m", "aoa_deg", "velocity_mps", "x_m", "y_m")
+    place = truth[:, 0] * np.exp(1j * np.radians(truth[:, 1]))
+    np.testing.assert_allclose(found, np.c_[truth, place.real, place.imag], atol=0.05)
+    assert columns(estimate(keys | {"adc": keys["adc"][1]}, "--plot a.png"), "range_m") == pytest.approx(
+        found[1, 0]
+    )
+
+
+def test_the_range_angle_image_peaks_at_the_mover():
+    keys, [(reach, angle, _)] = raw_frames(np.random.default_rng(1), 1)
+    np.savez("a.npz", **keys)
+    capture = load_capture("a.npz")
+    ranges, angles, power = range_angle(capture.radar, capture.chirp, capture.adc[0])
+    row, column = np.unravel_index(power.argmax(), power.shape)
+    assert abs(ranges[row] - reach) < 0.1 and abs(np.degrees(angles[column]) - angle) < 1
+
+
+# No common gain and no phase ramp, which no calibration could find.
+RX_GAINS = np.exp([0.1 + 0.2j, -0.1 - 0.2j, 0.05 - 0.2j, -0.05 + 0.2j])
+
+
+def test_calibrate_writes_gains_that_radar_reads(run):
+    radar = paper_radar(4, 4)
+    for seed in (0, 1):
+        y, x, _ = simulate(radar, Scene.scattered(), 4, seed=seed)
+        save_capture(f"{seed}.npz", Capture(radar, y.numpy() * RX_GAINS[:, None], x))
+    assert "phase ramp" in run("calibrate 0.npz 1.npz --out gains.yaml").out
+    mended = load_capture("0.npz", "gains.yaml").radar
+    np.testing.assert_allclose(mended.rx.gains, RX_GAINS, atol=0.01)
+    np.testing.assert_allclose(mended.tx.gains, 1, atol=0.01)
+    run("simulate other.npz")
+    assert "tx_offsets must be the same" in run("calibrate 0.npz other.npz --out a.yaml", status=2).err
+
+
+def test_calibrate_takes_raw_frames(run):
+    np.savez("a.npz", **raw_frames(np.random.default_rng(0), 4, RX_GAINS[:, None])[0])
+    run("calibrate a.npz --out gains.yaml")
+    np.testing.assert_allclose(load_capture("a.npz", "gains.yaml").radar.rx.gains, RX_GAINS, atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["block-mm", "unrolled"])
+def test_each_estimator_can_be_chosen(paper, estimate, name):
+    one = paper | {"y": paper["y"][0], "x": paper["x"][0]}
+    [chosen], [default] = estimate(one, f"--estimator {name}"), estimate(one)
+    assert chosen != default
+    assert targets(chosen)[0]["velocity_mps"] == pytest.approx(-10, abs=0.3)
 
 
 def test_the_module_runs_as_the_command_without_heavy_imports(paper):

@@ -1,6 +1,5 @@
 """A whole capture through a named estimator, a batch at a time."""
 
-import importlib
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -9,26 +8,30 @@ import torch
 from tqdm import tqdm
 
 from torchsbl.estimate import Estimate
+from torchsbl.estimator import Estimator
+from torchsbl.fmcw import FrameEstimator
 from torchsbl.io import Capture
 from torchsbl.io.report import Report
 from torchsbl.model.ambiguity import doppler_limit
+from torchsbl.sbl.block_mm import BlockMMSBL
+from torchsbl.sbl.fast import FastSBL
+from torchsbl.sbl.unrolled import UnrolledSBL
 
-# The module, the class, and the samples in a batch: a second or a few of work, between steps of the bar.
-ESTIMATORS = {
-    "fast": ("torchsbl.sbl.fast", "FastSBL", 2_400_000),
-    "block-mm": ("torchsbl.sbl.block_mm", "BlockMMSBL", 150_000),
-    "unrolled": ("torchsbl.sbl.unrolled", "UnrolledSBL", 600_000),
+# Each with the samples in a batch: a second or a few of work, between steps of the progress bar.
+ESTIMATORS: dict[str, tuple[type[Estimator], int]] = {
+    "fast": (FastSBL, 2_400_000),
+    "block-mm": (BlockMMSBL, 150_000),
+    "unrolled": (UnrolledSBL, 600_000),
 }
 
 
 def report_of(capture: Capture, name: str = "fast", device: str = "cpu", **options: Any) -> Report:
     """Estimate every scene. `options` that are not None go to the estimator."""
     capture, parts = capture._batched(), []
-    module, kind, samples = ESTIMATORS[name]
-    build = getattr(importlib.import_module(module), kind)
+    build, samples = ESTIMATORS[name]
     radar = capture.radar
-    if not build._inspects_waveform and capture.x is not None:
-        radar = radar.replace(max_doppler=doppler_limit(radar, capture.x) or radar.max_doppler)
+    if not build._inspects_waveform:
+        radar = radar.replace(max_doppler=doppler_limit(radar, capture._symbols) or radar.max_doppler)
     estimator = build(radar, **{key: value for key, value in options.items() if value is not None})
     estimates = _estimates(estimator.to(device).eval(), capture, samples)
     with (
@@ -41,12 +44,10 @@ def report_of(capture: Capture, name: str = "fast", device: str = "cpu", **optio
     return Report.cat(parts)
 
 
-def _estimates(estimator: Any, capture: Capture, samples: int) -> Iterator[Estimate]:
+def _estimates(estimator: Estimator, capture: Capture, samples: int) -> Iterator[Estimate]:
     if capture.y is not None and capture.x is not None:
         size = max(1, samples // math.prod(capture.y.shape[1:]))
         yield from map(estimator, capture.y.split(size), capture.x.split(size))
     elif capture.adc is not None and capture.chirp is not None:
-        from torchsbl.fmcw import FrameEstimator
-
         frames = FrameEstimator(estimator, capture.chirp)
         yield from (frames(capture.adc[index : index + 1]) for index in range(len(capture.adc)))

@@ -9,6 +9,7 @@ import torch
 
 from torchsbl import simulation
 from torchsbl.cli.batches import report_of
+from torchsbl.cli.gains import write_gains
 from torchsbl.io import Capture, load_capture, save_capture
 from torchsbl.io.capture import SAVED_FORMATS
 from torchsbl.io.files import check_size
@@ -90,8 +91,6 @@ def demo(plot: Path) -> None:
 
 def calibrate(captures: list[Path], out: Path, radar: list[Path], device: str) -> None:
     """Learn the gain and phase of each element from captures, and write them for --radar."""
-    from torchsbl.cli.gains import write_gains
-
     _check_device(device)
     _check_outputs({"--out": out}, [*captures, *radar])
     _check_suffix("--out", out, (".yaml", ".yml"))

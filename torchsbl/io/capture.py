@@ -64,6 +64,16 @@ class Capture:
         capture = self._batched()
         return next(len(samples) for samples in (capture.y, capture.adc) if samples is not None)
 
+    @property
+    def _symbols(self) -> Tensor:
+        """x with a scene axis; for raw frames, that of one range bin: the transmitters in turn."""
+        if self.adc is None:
+            x = self._batched().x
+            assert x is not None
+            return x
+        loops, tx = self.adc.shape[-4:-2]
+        return torch.eye(tx, dtype=torch.complex128, device="cpu").repeat(1, 1, loops)
+
     def _batched(self) -> "Capture":
         """The same with a scene axis on everything."""
         if self.y is None or self.x is None:

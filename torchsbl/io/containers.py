@@ -96,7 +96,7 @@ def _read_mat5(path: Path, stream: IO[bytes], size: int, order: str) -> Items:
     check_size(f"the arrays in {path}", sum(_mat5_sizes(stream, size, order)))
     try:
         variables = scipy.io.loadmat(stream)
-    except (ValueError, scipy.io.matlab.MatReadError) as problem:
+    except Exception as problem:  # SciPy's parser trips over damage in many ways
         raise _damaged(str(path), problem) from problem
     return [item for name, v in variables.items() if not name.startswith("__") for item in _fields(name, v)]
 

@@ -33,13 +33,13 @@ _LABELS = {
     **{f"{name}_m": f"{name} (m)" for name in "xyz"},
 }
 _STYLES: dict[str, dict[str, Any]] = {
-    "target": {"marker": "o", "color": "#d55e00", "s": 22, "zorder": 4},
-    "clutter": {"marker": "s", "color": "#0072b2", "s": 16, "zorder": 3},
+    "target": {"marker": "o", "color": "#d55e00", "zorder": 4},
+    "clutter": {"marker": "s", "color": "#0072b2", "zorder": 3},
 }
 _RING: dict[str, Any] = {"facecolors": "none", "edgecolors": "k", "linewidths": 0.7, "s": 70, "zorder": 5}
 _NINETY_FIVE = math.sqrt(-2 * math.log(0.05))
 _DYNAMIC_RANGE_DB = 50
-_MOST_LABELS = 12
+_MOST_LABELS = 8
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def _panels(scene: _Scene) -> list[Callable[[Axes, _Scene], None]]:
 
 
 def _view(axes: Axes, scene: _Scene, across: str, up: str) -> None:
-    """Two columns against each other, with bars of two standard deviations."""
+    """Two columns against each other, with bars of two standard deviations; weak echoes are drawn small."""
 
     def column(columns: Columns, key: str) -> np.ndarray:
         return columns.get(key, np.zeros(len(columns["kind"]))) * (1e9 if key.startswith("delay") else 1)
@@ -123,25 +123,32 @@ def _view(axes: Axes, scene: _Scene, across: str, up: str) -> None:
         return 2 * np.nan_to_num(column(scene.found, "_std_".join(key.rsplit("_", 1))), posinf=0)
 
     x, y = column(scene.found, across), column(scene.found, up)
+    below = np.nan_to_num(scene.found["power_db"][:1] - scene.found["power_db"])
+    areas = np.interp(below, (0, 40), (5.5, 1.5)) ** 2
     for kind, style in _STYLES.items():
         if (chosen := scene.found["kind"] == kind).any():
-            axes.scatter(x[chosen], y[chosen], label=kind, **style)
+            axes.scatter(x[chosen], y[chosen], s=areas[chosen], label=kind, **style)
     if scene.truth is not None:
         axes.scatter(column(scene.truth, across), column(scene.truth, up), label="truth", **_RING)
+    if up == "velocity_mps":
+        axes.axhline(0, color="0.6", linewidth=0.8)
     axes.margins(0.12)
     axes.set(xlabel=_LABELS[across], ylabel=_LABELS[up])
     if across.endswith("deg"):
         axes.set_xlim(90, -90)  # as seen from behind the array: positive angles lie to the left
+    if up.endswith("deg"):
+        axes.set_ylim(-90, 90)
     if across != "x_m":
         limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
-        axes.errorbar(x, y, bar(up), bar(across), "none", ecolor="0.4", elinewidth=0.8)
+        axes.errorbar(x, y, bar(up), bar(across), "none", ecolor="0.5", elinewidth=0.6)
         axes.set(**limits)
     _number_targets(axes, scene.found, x, y)
 
 
 def _number_targets(axes: Axes, found: Columns, x: np.ndarray, y: np.ndarray) -> None:
-    """The same number marks a target in every panel; 1 is the strongest."""
-    for number, index in enumerate(np.flatnonzero(found["kind"] == "target")[:_MOST_LABELS], 1):
+    """The same number marks a target in every panel; 1 is the strongest. A crowd goes unnumbered."""
+    targets = np.flatnonzero(found["kind"] == "target")
+    for number, index in enumerate(targets if len(targets) <= _MOST_LABELS else [], 1):
         if np.isfinite(x[index] + y[index]):
             offset = (7, 5) if number % 2 else (-12, 5)
             axes.annotate(str(number), (x[index], y[index]), offset, textcoords="offset points", zorder=6)

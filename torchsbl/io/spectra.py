@@ -1,4 +1,4 @@
-"""Conventional matched-filter images, as the backdrop of pictures."""
+"""Conventional matched filters: the backdrops of pictures, and the range bins that calibration uses."""
 
 import math
 
@@ -9,6 +9,9 @@ from torch import Tensor
 from torchsbl.model.radar import LIGHT_SPEED, Radar
 from torchsbl.model.tensors import abs2, phasor
 from torchsbl.model.waveforms import Chirp
+
+_PEAKS_PER_FRAME = 4
+_NEAREST = 0.5  # metres; nearer in, an echo is coupling between the antennas, not a plane wave
 
 
 def beam_scan(radar: Radar, y: Tensor, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -26,8 +29,8 @@ def range_angle(radar: Radar, chirp: Chirp, adc: Tensor) -> tuple[np.ndarray, np
     `adc` is one frame [loops, tx, rx, samples].
     """
     loops, tx, _, samples = adc.shape
-    window = torch.hann_window(samples, device="cpu")
-    cube = torch.fft.fft(torch.fft.fft(adc.to(torch.complex128) * window).conj(), dim=0)
+    ranges, bins = _range_bins(chirp, adc)
+    cube = torch.fft.fft(bins, dim=0)
     # A mover turns between the chirps of one loop; left in, that would pass for an angle.
     turns = torch.outer(torch.fft.fftfreq(loops, device="cpu"), torch.arange(tx, device="cpu") / tx)
     cube = cube * phasor(-2 * math.pi * turns)[..., None, None]
@@ -38,8 +41,25 @@ def range_angle(radar: Radar, chirp: Chirp, adc: Tensor) -> tuple[np.ndarray, np
         beams = received @ doppler
         joined = abs2((sent.T[..., None] * beams).sum(0)) if radar.monostatic else abs2(beams).sum(0)
         power = power.maximum(joined)
-    ranges = np.arange(samples) * chirp.sample_rate / samples * LIGHT_SPEED / (2 * chirp.slope)
-    return ranges, angles.numpy(), power.T.numpy(force=True)
+    return ranges.numpy(), angles.numpy(), power.T.numpy(force=True)
+
+
+def loudest_bins(chirp: Chirp, adc: Tensor) -> Tensor:
+    """The strongest peaks over range of one frame, as pulse scenes y [peaks, 1, rx, loops · tx]."""
+    ranges, bins = _range_bins(chirp, adc)
+    power = abs2(bins).sum((0, 1, 2))
+    peaks = (power > power.roll(1)) & (power > power.roll(-1)) & (ranges > _NEAREST) & (ranges < ranges[-1])
+    chosen = power.where(peaks, 0.0).argsort(descending=True)[: min(int(peaks.sum()), _PEAKS_PER_FRAME)]
+    return bins[..., chosen].flatten(0, 1).permute(2, 1, 0)[:, None]
+
+
+def _range_bins(chirp: Chirp, adc: Tensor) -> tuple[Tensor, Tensor]:
+    """The range of each bin in metres, and the echoes [loops, tx, rx, bins]."""
+    samples = adc.shape[-1]
+    ranges = torch.arange(samples, device="cpu") * (
+        chirp.sample_rate / samples * LIGHT_SPEED / (2 * chirp.slope)
+    )
+    return ranges, torch.fft.fft(adc.to(torch.complex128) * torch.hann_window(samples, device="cpu")).conj()
 
 
 def _angles(count: int) -> Tensor:

@@ -50,7 +50,7 @@ def _heading(index: int, scene: Report) -> str:
     status, noise, clutter = (scene.scenes[k][0] for k in ("status", "noise_variance", "clutter_to_noise_db"))
     parts = [f"scene {index}: {status}", _count(scene)]
     parts += [f"noise variance {noise:.3g}"] * math.isfinite(noise)
-    parts += [f"dense clutter {clutter:.1f} dB above the noise"] * math.isfinite(clutter)
+    parts += [f"dense clutter to noise {clutter:.1f} dB"] * math.isfinite(clutter)
     return ", ".join(parts)
 
 
