@@ -18,6 +18,8 @@ defaults:
 trials: 200  # each experiment sets its own default
 seed: 0
 cutoff: 0.5  # resolution cells; an estimate further from a target is a miss and a false target
+# Where the scene is fixed inside the paper's search region, estimators lay their grids over that alone.
+paper_region: true
 
 # These change no result, so a run may resume under other values.
 output_dir: null  # outputs/<experiment>/<a digest of the config and the code>

@@ -5,7 +5,7 @@ experiment:
   name: rcs_nmse
   scnr_db: [-25, -20, -15, -10, -3, 5]
   rivals:
-    published: 0.1
+    published: 0.03
     nomp: 1.0
-    somp: 0.5
-    mfocuss: 0.2
+    somp: 1.0
+    mfocuss: 0.4

@@ -2,11 +2,11 @@
 # Three close targets, and the probability of resolving them.
 defaults:
   - override /scene: close
-trials: 200
+trials: 100
 experiment:
   name: resolution
   scnr_db: [-15, -9, -3, 3, 10, 20, 30]
   rivals:
-    published: 0.05
+    published: 0.04
     nomp: 1.0
-    music: 0.5
+    music: 1.0

@@ -6,7 +6,7 @@ experiment:
   scnr_db: [-25, -20, -15, -10, -3, 5, 15]
   rivals:  # each one's share of the trials; 0 leaves it out
     block_mm: 0.5
-    published: 0.1
+    published: 0.04
     nomp: 1.0
     music: 1.0
-    somp: 0.5
+    somp: 1.0

@@ -2,11 +2,12 @@
 # The same for the OFDM radar, whose dictionary is too large for the on-grid methods to be quick.
 defaults:
   - override /radar: ofdm
-trials: 100
+  - override /scene: vehicles
+trials: 80
 experiment:
   name: rmse_vs_scnr
-  scnr_db: [-35, -30, -25, -20, -10, 0]
+  scnr_db: [-35, -30, -20, -10, 0]
   rivals:
     block_mm: 0.25
     nomp: 1.0
-    music: 0.5
+    music: 0.25

@@ -8,5 +8,5 @@ experiment:
   streams: 2
   oversampling: [1, 2, 4]  # the grids of an on-grid estimator
   rivals:
-    published: 0.2
-    on_grid_sbl: 0.5
+    published: 0.1
+    on_grid_sbl: 1.0

@@ -3,7 +3,8 @@
 import importlib.util
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -22,22 +23,31 @@ def launch(config_name: str, task: Callable[[Any], object]) -> None:
     if missing := [name for name in ("hydra", "lightning") if importlib.util.find_spec(name) is None]:
         _fail(f"this command needs {' and '.join(missing)}: pip install 'torchsbl[experiments]'")
     import hydra
-    from omegaconf.errors import OmegaConfBaseException
 
     # Lets `_target_` name a module in the working folder, under the installed command too.
     sys.path.append(os.getcwd())
-    app = hydra.main(str(config_folder()), config_name, version_base="1.3")(task)
+    app = hydra.main(str(config_folder()), config_name, version_base="1.3")
     if os.environ.get("HYDRA_FULL_ERROR") == "1":
-        app()
+        app(task)()
         return
-    # Otherwise Hydra prints the traceback itself and exits with status 1.
+    # Otherwise Hydra reports its own errors over several lines and exits with status 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        app()
-    except (hydra.errors.HydraException, OmegaConfBaseException, ValueError, OSError) as error:
-        _fail(" ".join(str(error).split("Config search path")[0].split()))
+        with _bad_input_exits():
+            app(_bad_input_exits()(task))()
     finally:
         del os.environ["HYDRA_FULL_ERROR"]
+
+
+@contextmanager
+def _bad_input_exits() -> Iterator[None]:
+    from hydra.errors import HydraException
+    from omegaconf.errors import OmegaConfBaseException
+
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, ValueError, OSError) as error:
+        _fail(" ".join(str(error).split("Config search path")[0].split()))
 
 
 def _fail(message: str) -> NoReturn:

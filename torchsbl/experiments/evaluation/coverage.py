@@ -22,7 +22,7 @@ def _ticks(study: Study, option: str) -> np.ndarray:
 
 
 def _points(study: Study) -> list[Point]:
-    if not geometry.can_locate(study.radar, names := study.dictionary.names):
+    if not geometry.can_locate(study.radar, names := study.names):
         raise ValueError(f"the map needs a radar that can locate, got one that measures {', '.join(names)}")
     across = _ticks(study, "x_m").tolist()
     return [point({}, _line, study, across, y) for y in _ticks(study, "y_m").tolist()]

@@ -15,7 +15,7 @@ _TRUTH = "truth"
 
 
 def _points(study: Study) -> list[Point]:
-    names = study.dictionary.names
+    names = study.names
     if "doppler" not in names or not {"aod", "aoa"} & set(names):
         raise ValueError(
             f"the image needs an angle and Doppler, got a radar that measures {', '.join(names)}"
@@ -43,7 +43,7 @@ def _rows(study: Study, label: str, scene: Estimate | Truth) -> list[Row]:
 
 def _draw(study: Study, rows: list[Row]) -> Figure:
     labels = [_TRUTH, *(method.label for method in study.methods)]
-    angles = [f"{name}_deg" for name in ("aod", "aoa") if name in study.dictionary.names]
+    angles = [f"{name}_deg" for name in ("aod", "aoa") if name in study.names]
     figure, grid = panels(len(labels) * len(angles), len(labels))
     powers = [row["power_db"] for row in rows] or [0.0]
     scale = Normalize(min(powers) - 1, max(powers) + 1)

@@ -4,11 +4,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchsbl.estimate import Estimate
 from torchsbl.experiments.evaluation.measures import columns
 from torchsbl.experiments.evaluation.plotting import sweep
 from torchsbl.experiments.evaluation.study import Experiment, Method, Point, Record, Row, Study, point
 from torchsbl.precoding import channel_matrix, hybrid_beamformer, spectral_efficiency
-from torchsbl.simulation import Interval, Simulation
+from torchsbl.simulation import Interval, Simulation, Truth
 
 
 def _points(study: Study) -> list[Point]:
@@ -24,13 +25,16 @@ def _points(study: Study) -> list[Point]:
 
 def _efficiency(study: Study, method: Method | None) -> list[Row]:
     radar, snrs, time = study.radar, study.values("link_snr_db"), study.radar.waveform.interval
-    sizes = study.options["rf_chains"], study.options["streams"]
+    chains, streams = study.options["rf_chains"], study.options["streams"]
 
     def measure(batch: Simulation) -> Record:
         channel, rates = channel_matrix(radar, batch.truth, time=time), {}
-        known = {"perfect": batch.truth, "rate": batch.truth if method is None else method(radar, batch)}
+        known: dict[str, Estimate | Truth] = {
+            "perfect": batch.truth,
+            "rate": batch.truth if method is None else method(radar, batch),
+        }
         for name, scene in known.items():
-            beams = hybrid_beamformer(radar, scene, *sizes, time=time)  # type: ignore[arg-type]
+            beams = hybrid_beamformer(radar, scene, chains, streams, time=time)
             link = channel, beams.precoder, beams.combiner
             rates[name] = torch.stack([spectral_efficiency(*link, 10 ** (db / 10)) for db in snrs], 1)
         return rates

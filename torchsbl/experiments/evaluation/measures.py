@@ -41,7 +41,7 @@ def bound(study: Study, scene: Scene, name: str) -> list[Row]:
             record |= {"offset": diagonal(place.covariance).sqrt(), "located": targets & place.valid}
         return record
 
-    return [{"method": name, "trials": study.trials} | _rmse_columns(study, study.collect(scene, measure))]
+    return [{"trials": study.trials} | _rmse_columns(study, study.collect(scene, measure))]
 
 
 def crb(radar: Radar, batch: Simulation, name: str = CRB) -> Bound:
@@ -98,7 +98,7 @@ def _errors(study: Study, scene: Scene, method: Method, batch: Simulation) -> Re
 
 def _rmse_columns(study: Study, record: Record) -> Row:
     row: Row = {}
-    for index, axis in enumerate(study.dictionary.names):
+    for index, axis in enumerate(study.names):
         name, unit, factor = unit_of(study.radar, axis)
         row |= columns(f"{name}_rmse_{unit}", _rms(factor * record["error"][..., index], record["detected"]))
         if "over_bound" in record:

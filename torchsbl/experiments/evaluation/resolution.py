@@ -18,7 +18,7 @@ _SHOWN_TRIALS = 100
 
 
 def _points(study: Study) -> list[Point]:
-    targets, names = _targets(study), study.dictionary.names
+    targets, names = _targets(study), study.names
     if "doppler" not in names or not geometry.can_locate(study.radar, names):
         raise ValueError(
             f"resolution needs position and Doppler, got a radar that measures {', '.join(names)}"

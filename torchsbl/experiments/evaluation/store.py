@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import functools
 import hashlib
 import importlib.util
 import io
@@ -104,12 +105,23 @@ def _leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str
 
 def _source_digest(settings: dict[str, str]) -> str:
     """Of this package, the module of each `_target_` and each file that a setting names."""
-    package = Path(__file__).resolve().parents[2]
-    files = sorted(path for path in package.rglob("*") if path.is_file() and path.suffix in (".py", ".pt"))
-    for key, value in sorted(settings.items()):
-        named = _module_file(value) if key.endswith("_target_") else value
-        files += [Path(named)] if named and os.path.isfile(named) else []
-    return hashlib.sha256(b"".join(hashlib.sha256(path.read_bytes()).digest() for path in files)).hexdigest()
+    named = (
+        _module_file(value) if key.endswith("_target_") and not value.startswith("torchsbl.") else value
+        for key, value in sorted(settings.items())
+    )
+    return _digest(
+        [_package_digest(), *(Path(n).read_bytes() for n in named if n and os.path.isfile(n))]
+    ).hex()
+
+
+@functools.cache
+def _package_digest() -> bytes:
+    files = sorted(Path(__file__).resolve().parents[2].rglob("*"))
+    return _digest([path.read_bytes() for path in files if path.suffix in (".py", ".pt")])
+
+
+def _digest(contents: list[bytes]) -> bytes:
+    return hashlib.sha256(b"".join(hashlib.sha256(content).digest() for content in contents)).digest()
 
 
 def _module_file(target: str) -> str | None:

@@ -1,7 +1,7 @@
 """A resolved config as objects: the radar, the scene, the methods and the trials."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -12,6 +12,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchsbl.estimate import Estimate
+from torchsbl.estimator import Estimator
+from torchsbl.experiments.evaluation import region
+from torchsbl.model.axis import Axis
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import pad_slots
@@ -26,28 +29,35 @@ _SLOTTED = ("points", "covariance", "amplitudes", "valid", "is_target")
 
 @dataclass(frozen=True)
 class Method:
-    """An estimator's config, its name in the results, and the `share` of the trials that it runs."""
+    """An estimator's config, its name in the results, and the `share` of the trials that it runs.
+
+    If `in_region`, an estimator that has `points` or `oversampling` lays its grid over the paper's region.
+    """
 
     label: str
     config: dict[str, Any]
     share: float = 1.0
+    in_region: bool = False
 
     def using(self, **arguments: Any) -> "Method":
         return replace(self, config=self.config | arguments)
 
     def build(self, radar: Radar, count: int = 1) -> Callable[[Tensor, Tensor], Estimate]:
         told = {"count": count} if self._is_told_count else {}
-        estimator = instantiate(self.config | told, _partial_=True, _convert_="all")(radar)
+        try:
+            estimator = instantiate(self.config | told, _partial_=True, _convert_="all")(radar)
+        except TypeError as error:
+            raise ValueError(f"{self.label} cannot be built from the radar and its keys: {error}") from error
         if isinstance(estimator, torch.nn.Module):
             estimator.to(radar.rx.offsets.device).eval()
+        gridded = "points" in self.config or "oversampling" in self.config
+        if gridded and self.in_region and isinstance(estimator, Estimator):
+            return region.Narrowed(estimator)
         return estimator
 
     def __call__(self, radar: Radar, batch: Simulation) -> Estimate:
-        counts = (
-            batch.truth.valid.sum(1).clamp_min(1)
-            if self._is_told_count
-            else batch.truth.valid.new_ones(len(batch.y))
-        )
+        counts = batch.truth.valid.sum(1).clamp_min(1)
+        counts = counts if self._is_told_count else torch.ones_like(counts)
         parts = [
             self.build(radar, n)(batch.y[counts == n], batch.x[counts == n]) for n in counts.unique().tolist()
         ]
@@ -69,6 +79,7 @@ class Study:
 
     radar: Radar
     scene: Scene
+    axes: tuple[Axis, ...]  # with the limits of the grids
     methods: list[Method]
     options: dict[str, Any]
     trials: int
@@ -83,15 +94,19 @@ class Study:
             if not isinstance(value, kind):
                 raise ValueError(f"{name} must build a {kind.__name__}, got {type(value).__name__}")
         sizes = {key: config[key] for key in ("trials", "seed", "cutoff", "batch_size")}
-        study = cls(radar.to(device), scene, _methods(config), config["experiment"], **sizes)
+        _, x, truth = simulate(radar.to(device), scene, seed=config["seed"])
+        dictionary = Dictionary.build(radar, x)
+        in_region = config["paper_region"] and region.holds(dictionary, scene, truth)
+        methods = [replace(method, in_region=in_region) for method in _methods(config)]
         # A mistake should show now, not when that method's turn comes.
-        for method in study.methods:
-            method.build(study.radar)
-        return study
+        for method in methods:
+            method.build(radar)
+        searched = region.narrowed(dictionary) if in_region else dictionary
+        return cls(radar, scene, searched.axes, methods, config["experiment"], **sizes)
 
     @property
-    def dictionary(self) -> Dictionary:
-        return Dictionary.build(self.radar, simulate(self.radar, self.scene, seed=self.seed).x)
+    def names(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
 
     def values(self, option: str) -> list[Any]:
         """An option that lists the values of a sweep."""
@@ -103,17 +118,12 @@ class Study:
 
     def collect(self, scene: Scene, measure: Callable[[Simulation], Record], share: float = 1.0) -> Record:
         """`measure` on the first `share` of the trials, batch by batch."""
-        with torch.no_grad():
-            records = [
-                measure(batch) for batch in self._batches(scene, math.ceil(share * self.trials - 1e-9))
-            ]
+        trials, records = range(max(1, math.ceil(share * self.trials - 1e-9))), []
+        for start in trials[:: self.batch_size]:
+            batch = simulate(self.radar, scene, trials[start : start + self.batch_size], seed=self.seed)
+            with torch.no_grad():
+                records.append(measure(batch))
         return {key: torch.cat([record[key] for record in records]).cpu() for key in records[0]}
-
-    def _batches(self, scene: Scene, trials: int) -> Iterator[Simulation]:
-        for start in range(0, trials, self.batch_size):
-            yield simulate(
-                self.radar, scene, range(start, min(trials, start + self.batch_size)), seed=self.seed
-            )
 
 
 class Experiment(NamedTuple):

@@ -99,7 +99,7 @@ def _draw_rcs(study: Study, rows: list[Row]) -> Figure:
 
 def _grid_points(study: Study) -> list[Point]:
     """A product grid at each interval, and as many points spread unevenly for the methods that move them."""
-    axes, points = study.dictionary.axes, []
+    axes, points = study.axes, []
     for cells in study.values("interval_cells"):
         size = grid_size(axes, 1 / positive("experiment.interval_cells", cells))
         labels = {"interval_cells": cells, "grid_points": size}
