@@ -14,7 +14,8 @@ from torchsbl.model.tensors import TensorLike, as_tensor, constants, energy, pad
 from torchsbl.problem import NOISE_FLOOR, Problem, Solution
 
 CLUTTER_BAND_CELLS = 0.05
-SIGMAS = 3.5
+# A target lies this many standard deviations from zero Doppler, and from the clutter band.
+SIGMAS, _BAND_SIGMAS = 3.75, 2.5
 
 
 class Estimator(nn.Module):
@@ -150,7 +151,9 @@ def _in_units(dictionary: Dictionary, solution: Solution, width: int) -> Estimat
     is_target = valid
     if "doppler" in dictionary.names:
         axis = dictionary.names.index("doppler")
-        is_target = valid & (coords[..., axis].abs() > clutter_band(dictionary) + margin[..., axis])
+        deviation = margin[..., axis] / SIGMAS
+        edge = (clutter_band(dictionary) + _BAND_SIGMAS * deviation).maximum(margin[..., axis])
+        is_target = valid & (coords[..., axis].abs() > edge)
     points, jacobian = dictionary.to_points(inside)
     order = energy(amplitudes.detach()).where(valid, -1.0).argsort(dim=1, descending=True, stable=True)
 

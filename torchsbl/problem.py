@@ -50,6 +50,15 @@ class Solution:
     clutter_to_noise: Tensor
     status: Tensor
 
+    @classmethod
+    def empty(cls, problem: Problem) -> "Solution":
+        """No components in any scene."""
+        batch, snapshots = problem.y.shape[:2]
+        coords = problem.y.real.new_zeros(batch, 1, len(problem.dictionary.axes))
+        none = coords[:, 0, 0]
+        amplitudes = problem.y.new_zeros(batch, 1, snapshots)
+        return cls(coords, coords.diag_embed(), amplitudes, coords[..., 0].bool(), none, none, none.long())
+
     def select(self, scenes: Tensor) -> "Solution":
         return Solution(*(tensor[scenes] for tensor in vars(self).values()))
 

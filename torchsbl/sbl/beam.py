@@ -1,6 +1,5 @@
 """A beam search over additions, for scenes where the greedy search has walked into sidelobes."""
 
-import os
 from dataclasses import replace
 
 import torch
@@ -12,22 +11,32 @@ from torchsbl.sbl.propose import candidates_with_refit, split
 from torchsbl.sbl.search import GROWING, Search, WhiteNoise
 from torchsbl.sbl.state import State
 
-WIDTH, BRANCHES = int(os.environ.get("W", 4)), int(os.environ.get("C", 6))
+_WIDTH, _BRANCHES = 4, 6
+_MOST_POINTS = 12
+_VALUES_IN_FLIGHT = 2**22
 _PEAKS = 10
 _SAME_FIT = 1.0  # nats
 
 
-def beam_search(search: Search, data: Evidence, limit: int) -> State:
-    """The best of up to `limit` points, keeping `WIDTH` rival sets at each order and refitting every branch."""
+def beam_search(search: Search, data: Evidence) -> State:
+    """The best set of points, keeping `_WIDTH` rival sets at each order and refitting every branch."""
+    each = _WIDTH * _BRANCHES * (data.y[0].numel() + 64 * data.y.shape[3] + 4096)
+    best = WhiteNoise().start(data)
+    for scenes in torch.arange(len(data.y), device=data.y.device).split(max(1, _VALUES_IN_FLIGHT // each)):
+        best = best.updated(scenes, _search(search, data.select(scenes)))
+    return best
+
+
+def _search(search: Search, data: Evidence) -> State:
     model = WhiteNoise()
     best = beams = model.fit(data, model.start(data), GROWING)[0]
     scenes, record = torch.arange(len(data.y), device=data.y.device), search.score(data, best)
-    for _ in range(limit):
+    for _ in range(min(search.limit, _MOST_POINTS)):
         copies = data.select(scenes.repeat_interleave(len(beams.cost) // len(scenes)))
         branches = _branches(
             search, beams, copies.posterior(beams.coords, beams.active, beams.ridge, slopes=True)
         )
-        copies = copies.select(_copies(len(beams.cost), BRANCHES, scenes))
+        copies = copies.select(_copies(len(beams.cost), _BRANCHES, scenes))
         branches, posterior = model.fit(copies, branches.packed(), GROWING)
         scores, rows = _distinct_best(search.score(copies, branches).view(len(scenes), -1))
         going = indices(scores[:, 0] < record[scenes] - GROWING)
@@ -45,13 +54,13 @@ def beam_search(search: Search, data: Evidence, limit: int) -> State:
 
 
 def _branches(search: Search, beams: State, posterior: Posterior) -> State:
-    """`BRANCHES` successors of each beam, side by side: its best split, then its best additions."""
-    coords, ridge = candidates_with_refit(beams, posterior, search.peaks(posterior, _PEAKS), BRANCHES)
-    grown = beams.select(_copies(len(coords), BRANCHES, coords))
+    """`_BRANCHES` successors of each beam, side by side: its best split, then its best additions."""
+    coords, ridge = candidates_with_refit(beams, posterior, search.peaks(posterior, _PEAKS), _BRANCHES)
+    grown = beams.select(_copies(len(coords), _BRANCHES, coords))
     grown = grown.extended(
         coords.flatten(0, 1)[:, None], ridge.view(-1, 1), torch.ones_like(grown.active[:, :1])
     )
-    last = torch.arange(BRANCHES - 1, len(grown.cost), BRANCHES, device=coords.device)
+    last = torch.arange(_BRANCHES - 1, len(grown.cost), _BRANCHES, device=coords.device)
     return grown.updated(last, split(beams, posterior)[0])
 
 
@@ -60,9 +69,9 @@ def _copies(count: int, times: int, like: Tensor) -> Tensor:
 
 
 def _distinct_best(scores: Tensor) -> tuple[Tensor, Tensor]:
-    """The `WIDTH` lowest different `scores` [batch, n] of each scene, and their flat indices."""
+    """The `_WIDTH` lowest different `scores` [batch, n] of each scene, and their flat indices."""
     ranked, order = scores.nan_to_num(torch.inf).sort(stable=True)
     repeats = torch.cat([torch.zeros_like(order[:, :1]), (ranked.diff() < _SAME_FIT).long()], 1)
-    places = repeats.argsort(stable=True)[:, :WIDTH]
+    places = repeats.argsort(stable=True)[:, :_WIDTH]
     first = scores.shape[1] * torch.arange(len(scores), device=scores.device)[:, None]
     return take(ranked, places), first + take(order, places)

@@ -10,6 +10,7 @@ K is a sum of groups, each with a level that the evidence fits:
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,7 +21,7 @@ from torchsbl.sbl.state import State
 from torchsbl.sbl.whitening import Whitening
 
 STILL = 0.1  # Doppler cells
-_ITERATIONS = 4
+_HALO_SPREAD = 1.0  # the first-order term over the constant one
 _MOST_HALO = 0.1  # of the points' power
 _MOST_LEVEL = 1e10
 
@@ -41,6 +42,7 @@ class Diffuse:
         dictionary = evidence.dictionary
         scale = halo_powers(evidence, state).sqrt()[..., None, None]
         halo = (dictionary.per_transmitter(state.coords) * scale).flatten(1, 2)
+        halo = torch.cat([halo, _HALO_SPREAD * halo * _taper(evidence, 1)], 1)
         groups = [halo, *ground_codes(evidence, state.diffuse.shape[1] - 1)]
         codes = torch.cat(groups, 1).mT
         length, count = codes.shape[1:]
@@ -56,26 +58,36 @@ class Diffuse:
         covariance = levels[:, None].to(self.shapes) @ self.shapes.flatten(2)
         return Whitening.of(self.basis, covariance.view_as(self.shapes[:, 0]))
 
-    def fit(self, evidence: Evidence, state: State) -> State:
-        """`state` with the levels and powers that the white-noise `evidence` favours.
+    def fit(self, evidence: Evidence, state: State, iterations: int = 4) -> State:
+        """`state` with levels and powers nearer to those that the white-noise `evidence` favours."""
+        for _ in range(iterations):
+            whitened = evidence.whitened(self.whitening(state.diffuse))
+            posterior = whitened.posterior(state.coords, state.active, state.ridge)
+            state = replace(
+                state, diffuse=self.step(posterior, state.diffuse)[0], ridge=posterior.next_ridge()
+            )
+        return state
+
+    def step(self, posterior: Posterior, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """The next levels after those that whiten `posterior`, and the nats [batch] that they promise.
 
         This is MacKay's update on levels shifted by about the noise, so that zero is reached and left.
         """
+        moments = torch.view_as_real(_moments(posterior)).flatten(2)
+        seen, expected = (moments @ torch.view_as_real(self.shapes).flatten(2).mT).unbind(1)
+        shifted = levels + self._shift
+        following = (shifted * seen / expected.clamp_min(1e-300) - self._shift).clamp(0.0, _MOST_LEVEL)
+        following[:, 0] = following[:, 0].clamp_max(_MOST_HALO)
+        change = ((following + self._shift).clamp_min(1e-300) / shifted.clamp_min(1e-300)).log()
+        return following, (change.square() * shifted * expected).sum(-1) / 2
+
+    @cached_property
+    def _shift(self) -> Tensor:
+        """The level [batch, groups] at which a group equals the noise, shared out among those that overlap."""
         flat = torch.view_as_real(self.shapes).flatten(2)
         overlap = flat @ flat.mT
         unit = diagonal(self.shapes).sum(-1) / diagonal(overlap).clamp_min(1e-300)
-        # Groups that overlap would each claim the same excess.
-        shift = unit.square() * diagonal(overlap) / (overlap @ unit[..., None])[..., 0].clamp_min(1e-300)
-        most = torch.full_like(unit, _MOST_LEVEL)
-        most[:, 0] = _MOST_HALO
-        for _ in range(_ITERATIONS):
-            whitening = self.whitening(state.diffuse)
-            posterior = evidence.whitened(whitening).posterior(state.coords, state.active, state.ridge)
-            moments = torch.view_as_real(_moments(posterior, whitening)).flatten(2)
-            seen, expected = (moments @ flat.mT).unbind(1)
-            levels = (state.diffuse + shift) * seen / expected.clamp_min(1e-300) - shift
-            state = replace(state, diffuse=levels.clamp_min(0.0).minimum(most), ridge=posterior.next_ridge())
-        return state
+        return unit.square() * diagonal(overlap) / (overlap @ unit[..., None])[..., 0].clamp_min(1e-300)
 
 
 def doppler_cells(evidence: Evidence, state: State) -> Tensor:
@@ -96,17 +108,25 @@ def ground_codes(evidence: Evidence, orders: int) -> list[Tensor]:
     waveform = dictionary.radar.waveform
     still = waveform._still_codes(dictionary.x, dictionary.shape)
     still = still * (still.shape[-1] / energy(still, 2)).sqrt()[:, None, None]
-    times = waveform._times(dictionary.shape, still.device)
-    tapers = (torch.special.legendre_polynomial_p(2 * times / times[-1] - 1, n) for n in range(orders))
-    return [still * (taper / taper.square().mean().sqrt()) for taper in tapers]
+    return [still * _taper(evidence, order) for order in range(orders)]
 
 
-def _moments(posterior: Posterior, whitening: Whitening) -> Tensor:
+def _taper(evidence: Evidence, order: int) -> Tensor:
+    """A Legendre polynomial over the samples, [T], at unit power."""
+    dictionary = evidence.dictionary
+    times = dictionary.radar.waveform._times(dictionary.shape, evidence.y.device)
+    taper = torch.special.legendre_polynomial_p(2 * times / times[-1] - 1, order)
+    return taper / taper.square().mean().sqrt()
+
+
+def _moments(posterior: Posterior) -> Tensor:
     """The scatter of C⁻¹y in the basis, as seen and as the model expects: [batch, 2, m, m]."""
-    evidence, root = posterior.evidence, whitening.root
+    evidence, whitening = posterior.evidence, posterior.evidence.whitening
+    assert whitening is not None
+    root = whitening.root
     left = whitening.reduce(posterior.residual()) @ root.conj()
     seen = left.mT @ left.conj() / posterior.noise[:, None, None]
-    space, time = posterior.atoms.space[:, 0], whitening.reduce(posterior.atoms.time) @ root.conj()
+    space, time = posterior.atoms.space[:, 0], whitening.reduce(posterior.atoms.time[:, 0]) @ root.conj()
     fitted = time.mT @ (posterior.sigma * (space @ space.mH)) @ time.conj()
     rows = evidence.snapshots * evidence.y.shape[2]
     return torch.stack([seen, rows * root.mH @ root - evidence.looks[:, None, None] * fitted], 1)

@@ -14,10 +14,9 @@ from torchsbl.sbl.evidence import Posterior
 from torchsbl.sbl.gains import gain_score
 from torchsbl.sbl.state import State
 
-_SIGMAS = 4.0
+_SIGMAS = 5.0
 _GHOST_POWER = 0.15  # of its source's
 _ALIKE = 0.5  # squared correlation of two factors
-_OVERLAP = 0.01  # squared correlation of two atoms above which one's amplitude moves the other
 _CROWD = 4
 
 
@@ -29,23 +28,23 @@ def together(posterior: Posterior, chance: float = 1e-3) -> Tensor:
 
 
 def coherent(posterior: Posterior) -> Tensor:
-    """Two overlapping echoes rise and fall together."""
-    count = posterior.mean.shape[1]
-    overlap = _correlation(posterior.gram[:, :count, :count]) > _OVERLAP
-    return ((overlap & together(posterior)).sum(-1) > 1).any(-1)
+    """Two echoes rise and fall together."""
+    return (together(posterior).sum(-1) > 1).any(-1)
 
 
-def imperfect(posterior: Posterior, state: State) -> Tensor:
-    """Points in white noise may not be all: there are signs of element errors, dense clutter or sidelobes."""
-    residual = posterior.residual()
-    receivers, transmitters, length = posterior.evidence.dictionary.legs[:3]
-    elements = receivers + transmitters
-    sign = gain_score(posterior, residual, state.coords) > elements + _SIGMAS * math.sqrt(elements)
-    sign = sign | _ghostly(posterior, state)
-    if length <= transmitters:
+def ghosts(posterior: Posterior, state: State) -> Tensor:
+    """Some points look like the work of element errors, sidelobes or dense clutter."""
+    sign = _followers(posterior, state) | trapped(posterior, state)
+    if not _has_ground(posterior):
         return sign
-    still = state.active & (doppler_cells(posterior.evidence, state) < STILL)
-    return sign | _cluttered(posterior, residual, 0) | (still.sum(-1) >= _CROWD)
+    return sign | ((state.active & (doppler_cells(posterior.evidence, state) < STILL)).sum(-1) >= _CROWD)
+
+
+def misfit(posterior: Posterior, state: State) -> Tensor:
+    """The residual lies along the elements' errors or the ground."""
+    residual, elements = posterior.residual(), sum(posterior.evidence.dictionary.legs[:2])
+    sign = gain_score(posterior, residual, state.coords) > elements + _SIGMAS * math.sqrt(elements)
+    return sign | _cluttered(posterior, residual, 0) if _has_ground(posterior) else sign
 
 
 def spread(posterior: Posterior, state: State, orders: int) -> Tensor:
@@ -58,11 +57,20 @@ def spread(posterior: Posterior, state: State, orders: int) -> Tensor:
 def trapped(posterior: Posterior, state: State) -> Tensor:
     """So many coherent points share a receive beam that its few samples could be fitted by wrong ones."""
     space, length = posterior.atoms.space[:, 0], posterior.evidence.y.shape[3]
-    crowd = ((_correlation(space @ space.mH) > _ALIKE) & together(posterior, 0.03)).sum(-1)
-    return (crowd >= max(_CROWD, length / 8)).any(-1) & (length > 1)
+    if length == 1:
+        return torch.zeros_like(state.converged)
+    beam = _correlation(space @ space.mH) > _ALIKE
+    moving = (beam & (doppler_cells(posterior.evidence, state) > STILL)[:, None]).sum(-1) >= _CROWD - 1
+    following = (beam & together(posterior, 0.003)).sum(-1) >= _CROWD - 1
+    return ((beam.sum(-1) >= max(_CROWD, length / 8)) & moving & following).any(-1)
 
 
-def _ghostly(posterior: Posterior, state: State) -> Tensor:
+def _has_ground(posterior: Posterior) -> bool:
+    _, transmitters, length = posterior.evidence.dictionary.legs[:3]
+    return length > transmitters
+
+
+def _followers(posterior: Posterior, state: State) -> Tensor:
     """A weak point follows a strong one, and shares its receive beam or its Doppler."""
     energies = posterior.energies
     pairs = (energies[:, :, None] < _GHOST_POWER * energies[:, None]) & together(posterior, 0.03)

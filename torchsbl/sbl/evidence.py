@@ -3,16 +3,16 @@
 C is the identity unless the time factor is whitened. `ridge` is σ² z, the noise over each power.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsbl.model.atoms import Atoms
 from torchsbl.model.dictionary import Dictionary
-from torchsbl.model.tensors import cholesky, diagonal, energy
+from torchsbl.model.tensors import cholesky, diagonal, energy, scatter_rows
 from torchsbl.problem import NOISE_FLOOR, Problem
 from torchsbl.sbl.whitening import Whitening
 
@@ -97,9 +97,15 @@ class Evidence:
     ) -> "Posterior":
         """The amplitudes' posterior at `coords` [batch, K, D]. With no `ridge` [batch, K] they are free."""
         atoms = self.atoms(coords, active, slopes)
-        gram, projection, count = atoms.gram(), atoms.project(self.y), coords.shape[1]
+        return self.condition(atoms, active, ridge, atoms.gram(), atoms.project(self.y))
+
+    def condition(
+        self, atoms: Atoms, active: Tensor, ridge: Tensor | None, gram: Tensor, projection: Tensor
+    ) -> "Posterior":
+        """The posterior of `atoms` whose `gram` and `projection` of the data are at hand."""
+        count = active.shape[1]
         if ridge is None:
-            ridge = torch.full_like(coords[..., 0], LEAST_RIDGE * self.samples)
+            ridge = torch.full_like(active, LEAST_RIDGE * self.samples, dtype=torch.float64)
         ridge = ridge.where(active, 1.0)
         factor = cholesky(gram[:, :count, :count] + torch.diag_embed(ridge))
         sigma = torch.cholesky_inverse(factor)
@@ -131,16 +137,24 @@ class Posterior:
     mean: Tensor
     misfit: Tensor
 
-    def select(self, scenes: Tensor) -> "Posterior":
-        """The scenes at the ascending indices `scenes`."""
-        if len(scenes) == len(self.mean):
-            return self
-        parts = {field.name: getattr(self, field.name) for field in fields(self)}
-        picked: dict[str, Any] = {
-            name: part.index_select(0, scenes) for name, part in parts.items() if isinstance(part, Tensor)
-        }
-        atoms = Atoms(self.atoms.space[scenes], self.atoms.time[scenes], self.atoms.tied)
-        return replace(self, evidence=self.evidence.select(scenes), atoms=atoms, **picked)
+    def select(self, scenes: Tensor, evidence: Evidence | None = None) -> "Posterior":
+        """The scenes at the ascending indices `scenes`; `evidence` spares selecting theirs."""
+        evidence = evidence or self.evidence.select(scenes)
+        whole = len(scenes) == len(self.mean)
+        return self._rebuilt(evidence, [t if whole else t.index_select(0, scenes) for t in self._tensors()])
+
+    @staticmethod
+    def joined(places: Sequence[Tensor], parts: Sequence["Posterior"]) -> "Posterior":
+        """Of all scenes of one evidence, from `parts` that hold the scenes at `places`."""
+        columns = zip(*(part._tensors() for part in parts), strict=True)
+        return parts[0]._rebuilt(parts[0].evidence, [scatter_rows(places, column) for column in columns])
+
+    def _tensors(self) -> list[Tensor]:
+        return [self.atoms.space, self.atoms.time, *(getattr(self, f.name) for f in fields(self)[2:])]
+
+    def _rebuilt(self, evidence: Evidence, tensors: list[Tensor]) -> "Posterior":
+        space, time, *rest = tensors
+        return Posterior(evidence, Atoms(space, time, self.atoms.tied), *rest)
 
     @cached_property
     def noise(self) -> Tensor:
@@ -250,25 +264,6 @@ class Posterior:
         fisher = self.fisher()
         lift = 1e-12 * diagonal(fisher).detach().abs() + _LEAST_INFORMATION
         return cholesky(fisher + torch.diag_embed(lift))
-
-    def covariance(self) -> Tensor:
-        """Of the coordinates, [batch, D · K, D · K], from the Fisher matrix of the evidence, powers unknown."""
-        looks, axes = self.evidence.looks[:, None, None], self.axes
-        share = (
-            torch.diag_embed(self.active.double())
-            - self.ridge[..., None] * self.sigma * self.active[..., None]
-        )
-        coupling = self.coupling.repeat(1, 1, axes)
-        mixed = 2 * looks * (self.coupling * share.mT.repeat(1, axes, 1)).real
-        powers = looks * (share * share.mT).real + _LEAST_INFORMATION * torch.eye(
-            share.shape[-1], device=share.device
-        )
-        lost = mixed @ torch.cholesky_solve(mixed.mT, cholesky(powers))
-        fisher = self.information @ self.information.mT + 2 * looks * (coupling * coupling.mT).real - lost
-        factor, failed = torch.linalg.cholesky_ex(fisher.detach())
-        return torch.cholesky_inverse(
-            cholesky(fisher.where((failed == 0)[:, None, None], self.information @ self.information.mT))
-        )
 
     def uncertainty(self, gradients: Tensor) -> Tensor:
         """The variance [batch, n] of functions of the coordinates with `gradients` [batch, D · K, n]."""

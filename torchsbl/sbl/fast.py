@@ -1,14 +1,12 @@
 """The default estimator."""
 
-from dataclasses import replace
-
 import torch
 
 from torchsbl.estimator import Estimator
 from torchsbl.model.radar import Radar
 from torchsbl.problem import Problem, Solution
 from torchsbl.sbl.evidence import Evidence
-from torchsbl.sbl.field import FIRST_LIMIT, conclude
+from torchsbl.sbl.field import conclude, first_search
 from torchsbl.sbl.search import Search
 
 
@@ -31,5 +29,5 @@ class FastSBL(Estimator):
         with torch.no_grad():
             data = Evidence.of(problem).compressed()
             search = Search.of(data, self.false_alarm, self.max_components)
-            state, cut_short = replace(search, limit=min(search.limit, FIRST_LIMIT)).grow(data)
+            state, cut_short = first_search(search, data).grow(data)
         return conclude(problem, search, state, cut_short)

@@ -21,15 +21,22 @@ def finish(evidence: Evidence, state: State) -> Solution:
     """Report a converged `state`, with gradients if the samples or the model require them."""
     if wants_gradients(evidence):
         state = differentiable(evidence, state)
-    posterior = evidence.posterior(state.coords, state.active, state.ridge, slopes=True)
+    return report(evidence.posterior(state.coords, state.active, state.ridge, slopes=True), state)
+
+
+def report(posterior: Posterior, state: State) -> Solution:
+    """Posterior amplitudes, but the covariance of free ones, which holds however they correlate."""
+    free = posterior.evidence.condition(
+        posterior.atoms, state.active, None, posterior.gram, posterior.projection
+    )
     status = torch.where(state.converged, Status.OK, Status.NO_CONVERGENCE)
-    return replace(solution_at(posterior, state.coords), status=status)
+    return replace(solution_at(free, state.coords), amplitudes=posterior.mean, status=status)
 
 
 def solution_at(posterior: Posterior, coords: Tensor) -> Solution:
     """What a `posterior` with slopes says of its points `coords`."""
     noise = posterior.residual_noise(posterior.axes)
-    blocks = own_blocks(posterior.covariance(), coords.shape[1])
+    blocks = own_blocks(torch.cholesky_inverse(posterior.information), coords.shape[1])
     covariance = blocks * (noise / posterior.noise)[:, None, None, None]
     none = torch.zeros_like(noise)
     return Solution(coords, covariance, posterior.mean, posterior.active, noise, none, none.long())

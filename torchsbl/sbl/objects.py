@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsbl.model.tensors import abs2, energy, indices
+from torchsbl.model.tensors import abs2, energy
 from torchsbl.sbl.diffuse import halo_powers
 from torchsbl.sbl.doubt import together
 from torchsbl.sbl.evidence import Evidence
@@ -15,7 +15,7 @@ from torchsbl.sbl.state import State
 _VISIBLE = 3.0  # diffuse power over the noise, in one dimension of its space
 _ONE_OBJECT = 1.0  # cells, on every axis
 _SAME_DIRECTION = 0.25  # cells
-_SIDEBAND = 0.01  # of its carrier's power
+_SIDEBAND, _FAINT = 0.01, 0.1  # of the stronger point's power
 _ALIAS_ODDS = 6.0  # nats by which a fast reading must beat the slowest alias
 
 
@@ -36,13 +36,15 @@ def fragments(evidence: Evidence, state: State) -> Tensor:
         & (gap[..., directions] < _SAME_DIRECTION).all(-1)
         & (power[:, :, None] < _SIDEBAND * power[:, None])
     )
-    part = (halo[:, None] | sideband) & (gap.amax(-1) < _ONE_OBJECT) & (power[:, :, None] < power[:, None])
+    apart, errors = gap.amax(-1), (state.log_gains != 0).any(-1)[:, None, None]
+    blurred = errors & ((apart < _ONE_OBJECT / 2) | (power[:, :, None] < _FAINT * power[:, None]))
+    part = (halo[:, None] | sideband | blurred) & (apart < _ONE_OBJECT) & (power[:, :, None] < power[:, None])
     coherent = together(evidence.posterior(state.coords, state.active, state.ridge))
     return (part & coherent).any(-1) & state.active
 
 
 def unaliased(scan: Scan, evidence: Evidence, state: State) -> tuple[State, Tensor]:
-    """Undo Doppler aliases of transmitters that fire in turn; also the scenes that this changed.
+    """Undo Doppler aliases of transmitters that fire in turn; also which scenes [batch] this changed.
 
     Only the angles tell such aliases apart, and only for a point. So a fast point stands if it alone
     explains the channels at its Doppler far better than any slow one. Otherwise it takes the slowest
@@ -58,7 +60,7 @@ def unaliased(scan: Scan, evidence: Evidence, state: State) -> tuple[State, Tens
         & _in_turn(evidence)[:, None]
     )
     if not fast.any():
-        return state, indices(fast.any(-1))
+        return state, fast.any(-1)
     halo, ground = _visible(evidence, state)
     posterior = evidence.posterior(state.coords, state.active, state.ridge)
     gap = slow[:, :, None] - slow[:, None]
@@ -89,9 +91,7 @@ def unaliased(scan: Scan, evidence: Evidence, state: State) -> tuple[State, Tens
     stronger = (line & (posterior.energies[:, :, None] < posterior.energies[:, None])).any(-1)
     covered = stronger | (ground[:, None] & (slow.abs() < _ONE_OBJECT))
     coords = (folded + places[beam]).where(doubtful[..., None], state.coords)
-    return replace(state, coords=coords, active=state.active & ~(doubtful & covered)), indices(
-        doubtful.any(-1)
-    )
+    return replace(state, coords=coords, active=state.active & ~(doubtful & covered)), doubtful.any(-1)
 
 
 def _explained(channels: Tensor, signatures: Tensor) -> Tensor:

@@ -6,14 +6,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsbl.model.tensors import cholesky, diagonal, indices
-from torchsbl.sbl.evidence import Evidence
+from torchsbl.model.tensors import cholesky, diagonal, energy, indices, scatter_rows
+from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.state import State
 
 _ITERATIONS = 60
 _LONGEST_STEP = 0.5  # cells
 _LEAST_CURVATURE = 1.0  # nats per cell²: what keeps a point without power in place
 _FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e4
+_BESIDE_A_SPLIT = 0.15  # of what a split would gain: a step that promises less can wait
+_WIDENING, _WIDEST = (
+    1.5,
+    2.0,
+)  # of the tolerance per step, and in nats: a flat valley is slow and gains little
 
 
 class _Iterate(NamedTuple):
@@ -29,45 +34,74 @@ class _Iterate(NamedTuple):
 
 
 def refine(evidence: Evidence, state: State, tolerance: float) -> State:
-    """Descend, scene by scene, until a step promises less than `tolerance` nats; that step is taken too.
+    """Descend, scene by scene, until a step promises less than `tolerance` nats."""
+    return descend(evidence, state, tolerance)[0]
 
-    The cost that is returned is the one before that last step.
+
+def descend(
+    evidence: Evidence, state: State, tolerance: float, hasty: bool = False, patience: int = 10
+) -> tuple[State, Posterior]:
+    """As `refine`, with the posterior, slopes included.
+
+    A `hasty` descent also stops where a point is plainly two, and takes its last step unseen: the
+    posterior is then one step behind the state. After `patience` steps the tolerance widens.
     """
     scenes = torch.arange(len(state.cost), device=state.cost.device)
-    active, damping = state.active, torch.zeros_like(state.cost)
-    result = [state.coords.clone(), state.ridge.clone(), state.cost.clone(), state.converged.clone()]
-    here = _evaluate(evidence, state.coords, state.ridge, active)
-    for remaining in reversed(range(_ITERATIONS)):
+    part, coords, ridge, active = evidence, state.coords, state.ridge, state.active
+    damping, here = torch.zeros_like(state.cost), None
+    pieces: list[tuple[Tensor, Posterior, list[Tensor]]] = []
+    for iteration in range(_ITERATIONS + 1):
+        posterior = part.posterior(coords, active, ridge, slopes=True)
+        here, accepted = _accept(here, _iterate(posterior, coords))
+        damping = torch.where(accepted, damping / 5, (10 * damping).clamp_min(_FIRST_DAMPING))
         coords, ridge, promise = _step(here, damping)
-        done = (promise < tolerance) | (damping > _MOST_DAMPING)
+        enough = min(tolerance * _WIDENING ** max(0, iteration - patience), tolerance + _WIDEST)
+        settled = (promise < enough) | (damping > _MOST_DAMPING / 10)
+        if hasty:
+            settled = settled | (promise < _BESIDE_A_SPLIT * _split_gain(posterior))
+        over = settled | (iteration >= _ITERATIONS - 1)
+        # A scene that ends on a rejected step goes back once more, for the posterior there.
+        back = over & ~accepted
+        coords = here.coords.where(back[:, None, None], coords)
+        ridge = here.ridge.where(back[:, None], ridge)
+        here = here._replace(cost=here.cost.masked_fill(back, torch.inf))
+        done = over & accepted
         going = indices(~done)
-        if len(going) < len(scenes) or not remaining:
-            for whole, part in zip(result, (coords, ridge, here.cost, done), strict=True):
-                whole.index_copy_(0, scenes, part)
-            if not len(going) or not remaining:
-                break
-            evidence, here = evidence.select(going), _Iterate(*(t.index_select(0, going) for t in here))
-            scenes, coords, ridge, active, damping = (
-                t[going] for t in (scenes, coords, ridge, active, damping)
-            )
-        there = _evaluate(evidence, coords, ridge, active)
-        better = there.cost <= here.cost
-        damping = torch.where(better, damping / 5, (10 * damping).clamp_min(_FIRST_DAMPING))
-        if len(worse := indices(~better)):
-            there = _Iterate(
-                *(new.index_copy(0, worse, old[worse]) for new, old in zip(there, here, strict=True))
-            )
-        here = there
-    return replace(state, coords=result[0], ridge=result[1], cost=result[2], converged=result[3])
+        if len(going) == len(scenes):
+            continue
+        ends = indices(done)
+        last = (
+            (coords, ridge, here.cost - promise * settled) if hasty else (here.coords, here.ridge, here.cost)
+        )
+        pieces.append((scenes[ends], posterior.select(ends, evidence), [t[ends] for t in (*last, settled)]))
+        if not len(going):
+            break
+        part, here = part.select(going), _Iterate(*(t.index_select(0, going) for t in here))
+        scenes, coords, ridge, active, damping = (t[going] for t in (scenes, coords, ridge, active, damping))
+    places, posteriors, results = zip(*pieces, strict=True)
+    coords, ridge, cost, converged = (scatter_rows(places, parts) for parts in zip(*results, strict=True))
+    fitted = replace(state, coords=coords, ridge=ridge, cost=cost, converged=converged)
+    return fitted, Posterior.joined(places, posteriors)
 
 
-def _evaluate(evidence: Evidence, coords: Tensor, ridge: Tensor, active: Tensor) -> _Iterate:
-    posterior = evidence.posterior(coords, active, ridge, slopes=True)
-    change = (posterior.next_ridge() / posterior.ridge).log() * active
-    promise = evidence.looks / 2 * (change * posterior.determination).square().sum(-1)
+def _iterate(posterior: Posterior, coords: Tensor) -> _Iterate:
+    change = (posterior.next_ridge() / posterior.ridge).log() * posterior.active
+    promise = posterior.evidence.looks / 2 * (change * posterior.determination).square().sum(-1)
     return _Iterate(
         posterior.cost, coords, posterior.ridge, change, promise, posterior.descent(), posterior.fisher()
     )
+
+
+def _accept(here: _Iterate | None, there: _Iterate) -> tuple[_Iterate, Tensor]:
+    """The better of the two in each scene, and where that is `there`."""
+    if here is None:
+        return there, torch.ones_like(there.cost, dtype=torch.bool)
+    accepted = (there.cost <= here.cost) | (here.cost == torch.inf)
+    if len(worse := indices(~accepted)):
+        there = _Iterate(
+            *(new.index_copy(0, worse, old[worse]) for new, old in zip(there, here, strict=True))
+        )
+    return there, accepted
 
 
 def _step(here: _Iterate, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -80,3 +114,11 @@ def _step(here: _Iterate, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     step = step * (_LONGEST_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1.0)
     coords = here.coords + step.unflatten(1, (-1, here.coords.shape[1])).mT
     return coords, here.ridge * (here.log_ridge_step / brake).exp(), promise
+
+
+def _split_gain(posterior: Posterior) -> Tensor:
+    """Roughly the nats [batch] that the residual along one slope holds."""
+    size = diagonal(posterior.slope_gram.flatten(3).flatten(1, 2)).clamp_min(
+        1e-7 * posterior.evidence.samples
+    )
+    return (energy(posterior.slope_residual).flatten(1) / size).amax(-1) / posterior.noise

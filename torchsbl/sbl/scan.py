@@ -1,6 +1,7 @@
 """The matched filter of a residual over a twice oversampled grid, axis by axis and in single precision."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -9,13 +10,16 @@ from torch import Tensor
 from torchsbl.model.axis import OVERSAMPLING, Axis, centred_grid
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.tensors import constants, phasor, take
+from torchsbl.sbl.matched import direct_powers, lag_powers
 from torchsbl.sbl.whitening import Whitening
 
 # An echo from beyond the search limits must be modelled, or its sidelobes would be reported. It only
 # has to lose against an alias within them.
 _WEIGHT_OUTSIDE = 0.4
-_BLOCK_ON_CPU, _BLOCK_ELSEWHERE = 2**20, 2**25  # complex values in flight
+_BLOCK_ON_CPU, _BLOCK_ELSEWHERE = 2**19, 2**25  # complex values in flight
 _PEAK_MAP_SIZE = 128
+_SPARES = 8  # candidates kept for each further peak, since most belong to an earlier one
+_LONGEST_BY_LAGS = 32
 
 
 @dataclass(frozen=True)
@@ -59,24 +63,29 @@ class Scan:
 
         `residual` [batch, snapshots, rx, T] is already whitened by `whitening`, if there is one.
         """
-        beams, aims, points = (len(part) for part in self.parts)
-        # Each beam keeps the best point of a few stretches of the waveform's grid.
-        stretch = math.ceil(points / min(points, math.ceil(_PEAK_MAP_SIZE / (beams * aims))))
         scale = self._scale(dictionary, whitening)
         if whitening is not None:
             residual = whitening.apply(residual, adjoint=True)
-        samples = (residual * dictionary.rx_gains[:, None, :, None].conj()).cfloat()
+        samples = residual.cfloat() * dictionary.rx_gains[:, None, :, None].conj().cfloat()
+        beams, aims, points = (len(part) for part in self.parts)
+        by_lags = self._prefers_lags(dictionary, samples.shape[1])
         block = _BLOCK_ON_CPU if samples.device.type == "cpu" else _BLOCK_ELSEWHERE
-        per_beam = samples.shape[1] * aims * points
+        per_beam = (2 if by_lags else samples.shape[1]) * aims * points
         scenes, rows = max(1, block // (per_beam * beams)), max(8, block // per_beam)
-        found = [
-            self._best(dictionary, y, x, s, rows, stretch)
-            for y, x, s in zip(
-                *(t.split(scenes) for t in (samples, dictionary.x.cfloat(), scale)), strict=True
+        rx, tx = self.rx.conj().cfloat(), self.tx.conj().cfloat()
+        found = []
+        for y, x, factor in zip(
+            *(t.split(scenes) for t in (samples, dictionary.x.cfloat(), scale)), strict=True
+        ):
+            powers = (
+                [lag_powers(y, x, rx, tx, points)]
+                if by_lags
+                else direct_powers(dictionary, y, x, rx, tx, rows)
             )
-        ]
-        heights, places = (torch.cat(pieces).flatten(1) for pieces in zip(*found, strict=True))
-        return self._separate(dictionary, heights, places, count)
+            found.append(self._highest(powers, factor, 1 + _SPARES * (count - 1)))
+        heights, places = (torch.cat(pieces) for pieces in zip(*found, strict=True))
+        coords = self.parts[0][places // (aims * points)] + self.parts[1][places // points % aims]
+        return _separate(dictionary, heights, coords + self.parts[2][places % points], count)
 
     def virtual_beams(self) -> tuple[Tensor, Tensor]:
         """Every pair of beams: its response [n, rx · tx] and its coordinates [n, D]."""
@@ -102,53 +111,43 @@ class Scan:
             left = left.repeat_interleave(len(self.parts[2]) // left.shape[-1], -1)
         return (1 / left.clamp_min(1e-10 * sent.amax(1, keepdim=True))).float()
 
-    def _best(
-        self, dictionary: Dictionary, samples: Tensor, x: Tensor, scale: Tensor, rows: int, stretch: int
-    ) -> tuple[Tensor, Tensor]:
-        """The highest power in each stretch and its place on the waveform's grid, [batch, Φ, Θ, stretches]."""
-        radar, snapshots = dictionary.radar, samples.shape[1]
-        # Elements come first so that each beamformer is one large matrix product.
-        channel = radar.waveform._correlate(
-            samples.permute(2, 1, 0, 3).contiguous()[:, None],
-            x.transpose(0, 1).contiguous()[:, None],
-            dictionary.shape,
-        )
-        rest = channel.shape[2:]
-        if radar.monostatic:
-            channel, scale = channel.flatten(0, 1).flatten(1), scale.transpose(0, 1)[:, None]
-        else:
-            channel = (self.tx.conj().cfloat() @ channel.flatten(2)).flatten(1)
-            scale = scale.transpose(0, 1).expand(len(self.rx), -1, -1, -1)
-        preference = self.weights[1][:, None, None] * self.weights[2]
-        found = []
-        for beams, factor, weight in zip(
-            *(t.split(rows) for t in (self.rx, scale, self.weights[0])), strict=True
-        ):
-            parts = torch.view_as_real(beams.conj().cfloat() @ channel).view(
-                len(beams), -1, snapshots, rest[1], 2 * rest[2]
-            )
-            squares = parts.square_().sum(2)
-            power = (squares[..., ::2] + squares[..., 1::2]).mul_(factor).mul_(preference)
-            heights, places = torch.max_pool1d_with_indices(power.flatten(0, 1), stretch, ceil_mode=True)
-            shape = (*power.shape[:3], -1)
-            found.append((heights.view(shape) * weight[:, None, None, None], places.view(shape)))
-        heights, places = (torch.cat(pieces).permute(2, 0, 1, 3) for pieces in zip(*found, strict=True))
+    def _prefers_lags(self, dictionary: Dictionary, snapshots: int) -> bool:
+        """Whether lag products, about T² for each pair of beams, cost less than filtering every snapshot."""
+        length = dictionary.legs[2]
+        suits = len(dictionary.shape) == 1 and length > 1 and not dictionary.radar.monostatic
+        return suits and length <= min(_LONGEST_BY_LAGS, snapshots * dictionary.legs[0])
+
+    def _highest(self, powers: Iterable[Tensor], scale: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Heights and flat grid indices [batch, n] of the best stretches of the waveform's grid."""
+        beams, aims, points = (len(part) for part in self.parts)
+        wanted = min(points, math.ceil(_PEAK_MAP_SIZE / (beams * aims)))
+        stretch = points // next(n for n in range(wanted, points + 1) if points % n == 0)
+        tied = len(self.tx) != aims
+        scale = (scale[:, :, None] if tied else scale[:, None]) * (self.weights[1][:, None] * self.weights[2])
+        found, first = [], 0
+        for power in powers:
+            rows = slice(first, first + power.shape[1])
+            power = power.mul_(scale[:, rows] if tied else scale).unflatten(3, (-1, stretch))
+            heights = power.amax(-1) * self.weights[0][rows, None, None]
+            heights, order = heights.flatten(1).topk(min(count, heights[0].numel()))
+            each = power.shape[3]
+            scenes = torch.arange(len(power), device=power.device)[:, None]
+            within = power[scenes, order // (aims * each), order // each % aims, order % each].argmax(-1)
+            found.append((heights, first * aims * points + order * stretch + within))
+            first = rows.stop
+        heights, places = (torch.cat(pieces, 1) for pieces in zip(*found, strict=True))
         return heights, places
 
-    def _separate(self, dictionary: Dictionary, heights: Tensor, places: Tensor, count: int) -> Tensor:
-        """The `count` highest of the candidates [batch, n], none within a cell of a higher one."""
-        heights, order = heights.topk(min(heights.shape[1], 1 + 8 * (count - 1)))
-        beam = order // (places.shape[1] // (len(self.parts[0]) * len(self.parts[1])))
-        aims = len(self.parts[1])
-        coords = (
-            self.parts[0][beam // aims] + self.parts[1][beam % aims] + self.parts[2][places.gather(1, order)]
+
+def _separate(dictionary: Dictionary, heights: Tensor, coords: Tensor, count: int) -> Tensor:
+    """The `count` highest of the candidates `coords` [batch, n, D], none within a cell of a higher one."""
+    peaks = [take(coords, heights.argmax(1, keepdim=True))]
+    for _ in range(count - 1):
+        heights = heights.masked_fill(
+            dictionary.difference(coords, peaks[-1]).abs().amax(-1) < 0.9, -torch.inf
         )
-        peaks = [coords[:, :1]]
-        for _ in range(count - 1):
-            near = dictionary.difference(coords, peaks[-1]).abs().amax(-1) < 0.9
-            heights = heights.masked_fill(near, -1.0)
-            peaks.append(take(coords, heights.argmax(1, keepdim=True)))
-        return torch.cat(peaks, 1)
+        peaks.append(take(coords, heights.argmax(1, keepdim=True)))
+    return torch.cat(peaks, 1)
 
 
 def _angle_grid(axis: Axis, device: torch.device) -> Tensor:

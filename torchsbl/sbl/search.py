@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -9,23 +10,27 @@ from torch import Tensor
 from torchsbl.model.tensors import indices
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.propose import add_several, split
-from torchsbl.sbl.refine import refine
+from torchsbl.sbl.refine import descend
 from torchsbl.sbl.scan import Scan
 from torchsbl.sbl.state import State
 from torchsbl.sbl.threshold import peak_ratio
 
-# Nats that a last step may still promise. That step is taken, so far less is left.
-GROWING, FINAL = 2.0, 0.05
+# Nats that a further step may still promise, on the way and at the end.
+GROWING, FINAL = 2.0, 0.01
 
 CANDIDATES, _ADDITIONS = 4, 3
 _LOOK_AHEAD = 3
 _WORTH_A_TRY = 0.1  # false-alarm probability of a peak that is refined before it is judged
 _PLAIN_SPLIT = 0.3  # of the misfit: a split that explains this much saves the scan
+_MOST_HIDDEN = 10
+_MUCH_LEFT = 0.25  # of the power of the data
 _DOUBT = 2.0  # times the threshold: a point that may be weaker is tried for removal
 
 
 class WhiteNoise:
     """Points in white noise on a perfect array. Subclasses fit more beside the points."""
+
+    patience: ClassVar[int] = 10
 
     def start(self, data: Evidence) -> State:
         """No points yet."""
@@ -34,15 +39,14 @@ class WhiteNoise:
 
     def fit(self, data: Evidence, state: State, tolerance: float) -> tuple[State, Posterior]:
         """Maximise the evidence at a fixed number of points. The posterior has slopes."""
-        if state.active.any():
-            state = refine(data, state, tolerance)
-        posterior = data.posterior(state.coords, state.active, state.ridge, slopes=True)
-        return replace(state, cost=posterior.cost), posterior
+        return descend(data, state, tolerance, hasty=tolerance > FINAL, patience=self.patience)
 
     def propose(
         self, search: "Search", state: State, posterior: Posterior, misses: Tensor
     ) -> tuple[State, Tensor]:
         """`state` after its best move, and that move's power over what noise would give, [batch]."""
+        if not state.active.any():
+            return self.add(search, state, posterior)
         moved, ratio = split(state, posterior)
         plain = max(search.sure, _PLAIN_SPLIT / (1 - _PLAIN_SPLIT) * posterior.evidence.samples)
         scenes = indices(ratio < plain)
@@ -65,7 +69,6 @@ class Search:
         limit: the most points in a scene.
         orders: 0, 1, … `limit`, each point counted by how much it flatters the evidence.
         sure, worth: matched-filter power over its mean that passes the threshold, and that is worth a fit.
-        patience: additions that are tried although they look like noise.
     """
 
     model: WhiteNoise
@@ -74,7 +77,6 @@ class Search:
     orders: Tensor
     sure: float
     worth: float
-    patience: int
 
     @classmethod
     def of(cls, data: Evidence, false_alarm: float, most: int) -> "Search":
@@ -88,10 +90,7 @@ class Search:
             freedom = snapshots * (samples - counts).clamp_min(1)
             weights = weights * freedom / (freedom - counts * len(axes) / 2).clamp_min(0.5)
         sure, worth = (peak_ratio(p, snapshots, axes) for p in (false_alarm, max(false_alarm, _WORTH_A_TRY)))
-        # Equal echoes count as each other's noise: this many of them leave no peak worth a try.
-        hidden = samples / worth
-        patience = _LOOK_AHEAD if data.noise is None and hidden < min(limit, samples / 2) else 0
-        return cls(WhiteNoise(), Scan.of(data.dictionary), limit, weights.cumsum(0), sure, worth, patience)
+        return cls(WhiteNoise(), Scan.of(data.dictionary), limit, weights.cumsum(0), sure, worth)
 
     def score(self, data: Evidence, state: State) -> Tensor:
         """Cost plus the price of the points, [batch]: lower is better."""
@@ -109,55 +108,77 @@ class Search:
 
     def grow(self, data: Evidence, start: State | None = None) -> tuple[State, Tensor]:
         """The best order on the way up from `start` or no points, and whether the limit cut a scene short."""
-        state, posterior = self.model.fit(data, start or self.model.start(data), GROWING)
-        best, record = state, self.score(data, state)
-        scenes = torch.arange(len(data.y), device=data.y.device)
-        misses, cut_short = torch.zeros_like(scenes), torch.zeros_like(state.converged)
-        for _ in range(2 * self.limit + _LOOK_AHEAD):
-            state, going, cut_short[scenes] = self._move(state, posterior, misses)
-            if not len(going):
-                break
-            data, scenes, misses = data.select(going), scenes[going], misses[going]
-            state, posterior = self.model.fit(data, state.select(going).packed(self.limit), GROWING)
-            score = self.score(data, state)
+        best = state = start or self.model.start(data)
+        record = torch.full_like(state.cost, torch.inf)
+        misses, cut_short = torch.zeros_like(state.count), torch.zeros_like(state.converged)
+        rounds = torch.full_like(misses, 2 * self.limit + _LOOK_AHEAD)
+        while True:
+            # Scenes of one order go together, so that no work is spent on empty slots.
+            counts = state.count.where(rounds > 0, self.limit + 1)
+            scenes = indices(counts == counts.min().clamp_max(self.limit))
+            if not len(scenes):
+                return best.packed(), cut_short
+            part = data.select(scenes)
+            fitted, posterior = self.model.fit(part, state.select(scenes).packed(), GROWING)
+            score = self.score(part, fitted)
             better = score < record[scenes] - GROWING / 4
-            misses, improved = (misses + 1) * ~better, indices(better)
-            best = best.updated(scenes[improved], state.select(improved))
-            record = record.index_copy(0, scenes[improved], score[improved])
-        return best.packed(), cut_short
+            improved = indices(better)
+            best = best.updated(scenes[improved], fitted.select(improved))
+            record[scenes[improved]] = score[improved]
+            misses[scenes] = missed = (misses[scenes] + 1) * ~better
+            moved, going, cut_short[scenes] = self._move(fitted, posterior, missed)
+            state = state.updated(scenes, moved.packed(self.limit))
+            rounds[scenes] = (rounds[scenes] - 1) * going
 
-    def prune(self, data: Evidence, state: State) -> State:
-        """Fit closely; then remove, refit and compare, for as long as that pays."""
-        state, posterior = self.model.fit(data, state, FINAL)
+    def prune(self, data: Evidence, state: State, tolerance: float = FINAL) -> State:
+        """Fit to `tolerance` nats; then remove, refit and compare, for as long as that pays."""
+        state, posterior = self.model.fit(data, state, tolerance)
         scenes, trial, score = torch.arange(len(data.y), device=data.y.device), state, self.score(data, state)
         paid = torch.ones_like(state.converged)
         while True:
-            doubtful = trial.active & (posterior.significance(refit=True) < _DOUBT * self.sure)
+            doubtful = self.doubtful(posterior)
             victim = posterior.significance().where(doubtful, torch.inf).argmin(-1, keepdim=True)
             chosen = indices(paid & doubtful.any(-1))
             if not len(chosen):
                 return state.packed()
             data, scenes, record = data.select(chosen), scenes[chosen], score[chosen]
             trial = replace(trial, active=trial.active.scatter(1, victim, False)).select(chosen)
-            trial, posterior = self.model.fit(data, trial.packed(), FINAL)
+            trial, posterior = self.model.fit(data, trial.packed(), tolerance)
             score = self.score(data, trial)
             paid = score < record
             improved = indices(paid)
             state = state.updated(scenes[improved], trial.select(improved))
 
+    def doubtful(self, posterior: Posterior) -> Tensor:
+        """The points [batch, K] that might not be missed once the others have moved."""
+        return posterior.active & (posterior.significance(refit=True) < _DOUBT * self.sure)
+
+    def _patience(self, posterior: Posterior) -> Tensor:
+        """How many additions [batch] are tried although they look like noise.
+
+        While the noise level is unknown, equal echoes count as each other's noise, and enough of
+        them leave no peak that is worth a try.
+        """
+        evidence = posterior.evidence
+        hidden = evidence.samples / self.worth
+        possible = evidence.noise is None and hidden < min(_MOST_HIDDEN, self.limit)
+        return possible * _LOOK_AHEAD * ((posterior.noise > _MUCH_LEFT) | (hidden < _MOST_HIDDEN / 2))
+
     def _move(self, state: State, posterior: Posterior, misses: Tensor) -> tuple[State, Tensor, Tensor]:
-        """The next state, the scenes that go on with it, and which ones the limit stops."""
+        """The next state, whether each scene goes on with it, and whether the limit stops it."""
         moved, ratio = self.model.propose(self, state, posterior, misses)
         # A point that newer ones have made needless goes at once, unless it is there on trial.
         least, victim = posterior.significance().where(state.active, torch.inf).min(-1, keepdim=True)
         needless = (least[:, 0] < self.worth) & (misses == 0)
         full = state.count - needless.long() >= self.limit
-        tries = ~full & torch.where(ratio > self.worth, misses <= _LOOK_AHEAD, misses < self.patience)
+        tries = ~full & torch.where(
+            ratio > self.worth, misses <= _LOOK_AHEAD, misses < self._patience(posterior)
+        )
         idle = indices(needless & ~tries)
         moved = moved.updated(idle, state.select(idle))
         active = moved.active.scatter(1, victim, moved.active.gather(1, victim) & ~needless[:, None])
         return (
             replace(moved, active=active),
-            indices(tries | needless),
+            tries | needless,
             full & (ratio > self.sure) & (misses == 0),
         )

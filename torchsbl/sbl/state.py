@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsbl.model.tensors import pad_slots, take
+from torchsbl.model.tensors import indices, pad_slots, take
 
 _SLOTTED = ("coords", "ridge", "active")
 
@@ -60,6 +60,11 @@ class State:
         width = max(int(self.count.max()), 1)
         slots = (~self.active).byte().argsort(dim=1, stable=True)[:, : min(width, most or width)]
         return replace(self, **{name: take(getattr(self, name), slots) for name in _SLOTTED})
+
+    def by_size(self) -> list[Tensor]:
+        """The scenes in groups whose counts lie within a factor of two or so."""
+        sizes = (self.count + 1).clamp_min(3).double().log2().floor()
+        return [indices(sizes == size) for size in sizes.unique()]
 
     def extended(self, coords: Tensor, ridge: Tensor, active: Tensor) -> "State":
         """With further slots."""
