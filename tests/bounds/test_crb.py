@@ -203,6 +203,12 @@ def test_the_bound_on_a_close_pair_grows_as_one_over_the_gap_until_it_is_infinit
     assert all(math.isinf(bound(gap)) for gap in (1e-4, 1e-6, 1e-9))
 
 
+def test_a_source_at_end_fire_and_more_sources_than_elements_are_unbounded():
+    end_fire = deterministic_crb(direction_finder(), [[1]], [[math.pi / 2], [0.3]], np.eye(2))
+    crowded = deterministic_crb(direction_finder(4), [[1]], np.linspace(-1, 1, 5)[:, None], np.eye(5))
+    assert end_fire.std("aoa").isinf().tolist() == [True, False] and crowded.std("aoa").isinf().all()
+
+
 def test_units_do_not_matter():
     _, x, truth = simulate(ofdm_radar())
     plain = deterministic_crb(ofdm_radar(), x, truth.points, truth.amplitudes)

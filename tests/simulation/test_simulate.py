@@ -124,6 +124,7 @@ def test_given_symbols_are_sent_as_they_are():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
+        (lambda: paper_radar(tx=2.5), "tx must be a positive number of elements"),
         (lambda: Scene(snapshots=0), "snapshots must be a positive integer"),
         (lambda: Scene(scnr_db=math.nan), "scnr_db must be finite"),
         (lambda: Scene(targets=[(1, 2)]), "targets must be Fixed or Scattered"),

@@ -18,6 +18,7 @@ Clutter: TypeAlias = tuple[TensorLike, TensorLike]
 # Information below this share of what a lone, known echo would give is lost in rounding.
 _NO_INFORMATION = 1e-10
 _LEAK = 1e-8
+_END_FIRE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,10 @@ class Information:
         _, jacobian = self.dictionary.to_points(self.dictionary.to_coords(self.points))
         covariance = jacobian @ blocks.movedim(-1, 1) @ jacobian.mT
         lost = ((jacobian != 0) & lost[:, :rows].unflatten(1, size).mT[..., None, :]).any(-1)
+        # At end-fire the sine stands still, so it says nothing of the angle.
+        end_fire = self.points.detach().cos() < _END_FIRE
+        angles = [end_fire[..., i] & name.startswith("ao") for i, name in enumerate(self.dictionary.names)]
+        lost = lost | torch.stack(angles, -1)
         infinite = torch.diag_embed(torch.where(lost & self.valid[..., None], math.inf, 0.0))
         covariance = covariance.where(~(lost[..., None] | lost[..., None, :]), infinite.double())
         shaped = (self.unflatten(tensor) for tensor in (self.points, covariance, self.valid))

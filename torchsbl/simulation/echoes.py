@@ -42,6 +42,8 @@ def simulate(
 ) -> Simulation:
     """Simulate `trials` of `scene`, on the device of `radar`. The global random state is left alone.
 
+    An OFDM echo that is delayed past the prefix stays cyclic: inter-symbol interference is not simulated.
+
     Args:
         trials: how many, or which: trial n of a seed is the same in whatever batch it is drawn.
         x: symbols [tx, pulses] to send in every trial in place of random QPSK. They are sent as they

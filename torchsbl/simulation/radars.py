@@ -1,5 +1,6 @@
 """Ready-made radars: 30 GHz, the transmitter at the origin and the receiver facing it from 95 m along x."""
 
+import itertools
 import math
 
 import numpy as np
@@ -14,23 +15,29 @@ _SUB_PULSES = Pulses(40e-6)
 
 def paper_radar(tx: int = 6, rx: int = 6) -> Radar:
     """The paper's radar: line arrays of `tx` and `rx` elements at half a wavelength, sub-pulses of 40 µs."""
-    return _facing(_SUB_PULSES, -0.5 * np.arange(tx), 0.5 * np.arange(rx))
+    return _facing(_SUB_PULSES, -_line("tx", tx), _line("rx", rx))
 
 
 def ofdm_radar(tx: int = 4, rx: int = 4) -> Radar:
     """Line arrays of `tx` and `rx` elements; subcarriers 120 kHz apart, a prefix of a quarter symbol."""
-    return _facing(OFDM(120e3, 1 / 480e3), 0.5 * np.arange(tx), 0.5 * np.arange(rx))
+    return _facing(OFDM(120e3, 1 / 480e3), _line("tx", tx), _line("rx", rx))
 
 
 def planar_radar(side: int = 3) -> Radar:
     """The paper's sub-pulses between two square arrays of `side` × `side` elements."""
-    square = 0.5 * np.indices((side, side)).reshape(2, -1).T
+    square = np.array(list(itertools.product(_line("side", side), repeat=2)))
     return _facing(_SUB_PULSES, square, square)
 
 
 def direction_finder(elements: int = 16) -> Radar:
     """A receiving line array alone. With one pulse it measures nothing but the angle of arrival."""
-    return Radar(_CARRIER, _SUB_PULSES, Array(1), Array(elements))
+    return Radar(_CARRIER, _SUB_PULSES, Array(1), Array(_line("elements", elements)))
+
+
+def _line(name: str, count: int) -> np.ndarray:
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise ValueError(f"{name} must be a positive number of elements, got {count!r}")
+    return 0.5 * np.arange(count)
 
 
 def _facing(waveform: Pulses | OFDM, tx: np.ndarray, rx: np.ndarray) -> Radar:
