@@ -21,7 +21,7 @@ from torchsbl.sbl.unrolled import UnrolledSBL
 ESTIMATORS: dict[str, tuple[type[Estimator], int]] = {
     "fast": (FastSBL, 2_400_000),
     "block-mm": (BlockMMSBL, 150_000),
-    "unrolled": (UnrolledSBL, 600_000),
+    "unrolled": (UnrolledSBL, 150_000),
 }
 
 
