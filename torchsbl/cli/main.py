@@ -1,6 +1,7 @@
 """The `torchsbl` command: its arguments, its messages and its exit status."""
 
 import argparse
+import gc
 import io
 import math
 import os
@@ -21,6 +22,8 @@ BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Bad input gives 2, and one line on standard error."""
+    if argv is None:
+        gc.freeze()  # or each full collection walks all that importing PyTorch made
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     # Warnings wait for the end, so that they neither scroll away nor bury an error.
