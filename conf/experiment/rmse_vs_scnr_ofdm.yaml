@@ -3,11 +3,11 @@
 defaults:
   - override /radar: ofdm
   - override /scene: vehicles
-trials: 80
+trials: 100
 experiment:
   name: rmse_vs_scnr
-  scnr_db: [-35, -30, -20, -10, 0]
+  scnr_db: [-40, -35, -30, -20, -10]
   rivals:
-    block_mm: 0.25
+    block_mm: 0.3
     nomp: 1.0
-    music: 0.25
+    music: 0.3

@@ -6,8 +6,8 @@ defaults:
 trials: 100
 experiment:
   name: rmse_vs_scnr
-  scnr_db: [-30, -25, -20, -10, 0, 10]
+  scnr_db: [-35, -30, -25, -15, -5]
   rivals:
-    block_mm: 0.25
+    block_mm: 0.5
     nomp: 1.0
     music: 0.5

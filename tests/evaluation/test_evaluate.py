@@ -203,8 +203,8 @@ def test_off_grid_beams_beat_those_of_a_coarse_grid(tmp_path):
 
 
 def test_a_looser_threshold_detects_more_and_alarms_more(tmp_path):
-    loose = "experiment.false_alarm=[1e-9,0.5]", "scene.scnr_db=-30"
-    rows = run(tmp_path, "experiment=detection", "estimator=nomp", "trials=40", *loose)
+    loose = "experiment.false_alarm=[1e-9,0.5]"
+    rows = run(tmp_path, "experiment=detection", "estimator=nomp", "trials=40", loose)
     for key in ("detection_rate", "false_alarm_rate"):
         assert column(rows, key)[0] < column(rows, key)[1]
 

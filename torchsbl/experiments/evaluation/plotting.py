@@ -62,7 +62,9 @@ def curves(axes: Axes, rows: Sequence[Row], x: str, y: str, series: str = "metho
             label=name,
             **style,
         )
-        axes.fill_between(across, low, high, alpha=0.12, lw=0, **style)
+        # A rate of none or all has a one-sided interval, which would only tint the panel.
+        inside = (low < up) & (up < high - 1e-9)
+        axes.fill_between(across, low, high, where=inside.tolist(), alpha=0.12, lw=0, **style)
     axes.set(xlabel=caption(x), ylabel=caption(y))
     axes.grid(alpha=0.3)
     if "_rmse_" in y and any(0 < row.get(y, 0) < math.inf for row in rows):

@@ -96,8 +96,8 @@ def _draw(study: Study, rows: list[Row]) -> Figure:
     targets, found = _targets(study), [row for row in rows if "trial" in row]
     x, y, *_ = zip(*targets.positions, strict=True)
     for axes, key, true in ((plan, "x_m", x), (speeds, "velocity_mps", targets.velocity)):
-        colours = [f"C{(row['target'] + 5) % 10}" for row in found]
-        axes.scatter([row[key] for row in found], [row["y_m"] for row in found], 8, colours, alpha=0.7, lw=0)
+        colours = [f"C{(row['target'] + 6) % 10}" for row in found]
+        axes.scatter([row[key] for row in found], [row["y_m"] for row in found], 12, colours, alpha=0.7, lw=0)
         axes.plot(true, y, "k+", ms=12, label="true place")
         axes.set(xlabel=caption(key), ylabel=caption("y_m"), title=f"{study.methods[0].label}, by target")
         axes.grid(alpha=0.3)
