@@ -61,7 +61,7 @@ def _branches(search: Search, beams: State, posterior: Posterior) -> State:
         coords.flatten(0, 1)[:, None], ridge.view(-1, 1), torch.ones_like(grown.active[:, :1])
     )
     last = torch.arange(_BRANCHES - 1, len(grown.cost), _BRANCHES, device=coords.device)
-    return grown.updated(last, split(beams, posterior)[0])
+    return grown.updated(last, split(beams, posterior, beams.active)[0])
 
 
 def _copies(count: int, times: int, like: Tensor) -> Tensor:

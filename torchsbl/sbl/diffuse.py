@@ -21,7 +21,6 @@ from torchsbl.sbl.state import State
 from torchsbl.sbl.whitening import Whitening
 
 STILL = 0.1  # Doppler cells
-_HALO_SPREAD = 1.0  # the first-order term over the constant one
 _MOST_HALO = 0.1  # of the points' power
 _MOST_LEVEL = 1e10
 
@@ -42,7 +41,6 @@ class Diffuse:
         dictionary = evidence.dictionary
         scale = halo_powers(evidence, state).sqrt()[..., None, None]
         halo = (dictionary.per_transmitter(state.coords) * scale).flatten(1, 2)
-        halo = torch.cat([halo, _HALO_SPREAD * halo * _taper(evidence, 1)], 1)
         groups = [halo, *ground_codes(evidence, state.diffuse.shape[1] - 1)]
         codes = torch.cat(groups, 1).mT
         length, count = codes.shape[1:]
@@ -108,15 +106,9 @@ def ground_codes(evidence: Evidence, orders: int) -> list[Tensor]:
     waveform = dictionary.radar.waveform
     still = waveform._still_codes(dictionary.x, dictionary.shape)
     still = still * (still.shape[-1] / energy(still, 2)).sqrt()[:, None, None]
-    return [still * _taper(evidence, order) for order in range(orders)]
-
-
-def _taper(evidence: Evidence, order: int) -> Tensor:
-    """A Legendre polynomial over the samples, [T], at unit power."""
-    dictionary = evidence.dictionary
-    times = dictionary.radar.waveform._times(dictionary.shape, evidence.y.device)
-    taper = torch.special.legendre_polynomial_p(2 * times / times[-1] - 1, order)
-    return taper / taper.square().mean().sqrt()
+    times = waveform._times(dictionary.shape, still.device)
+    tapers = (torch.special.legendre_polynomial_p(2 * times / times[-1] - 1, n) for n in range(orders))
+    return [still * (taper / taper.square().mean().sqrt()) for taper in tapers]
 
 
 def _moments(posterior: Posterior) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsbl.model.tensors import abs2, diagonal, energy, indices
 from torchsbl.sbl.diffuse import STILL, doppler_cells, ground_codes
-from torchsbl.sbl.evidence import Posterior
+from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.gains import gain_score
 from torchsbl.sbl.state import State
 
@@ -18,6 +18,7 @@ _SIGMAS = 5.0
 _GHOST_POWER = 0.15  # of its source's
 _ALIKE = 0.5  # squared correlation of two factors
 _CROWD = 4
+_ALIASED = 0.3  # Doppler cells
 
 
 def together(posterior: Posterior, chance: float = 1e-3) -> Tensor:
@@ -25,6 +26,29 @@ def together(posterior: Posterior, chance: float = 1e-3) -> Tensor:
     others = posterior.evidence.snapshots - 1
     level = 1 - chance ** (1 / others) if others else 0.5
     return _correlation(posterior.moment) > max(level, 0.1)
+
+
+def slowest_alias(evidence: Evidence, state: State) -> tuple[Tensor, Tensor]:
+    """Each point's slowest alias in Doppler cells [batch, K], and whether it is faster than that.
+
+    No point is, unless the transmitters fire one at a time in a fixed cycle.
+    """
+    dictionary = evidence.dictionary
+    _, turns, length = dictionary.legs[:3]
+    doppler = dictionary.wrap(state.coords)[..., dictionary.names.index("doppler")]
+    laps = (doppler * turns / length).round()
+    firing = dictionary.x != 0
+    cyclic = (firing[..., turns:] == firing[..., :-turns]).flatten(1).all(-1) & (firing.sum(1) == 1).all(-1)
+    in_turn = cyclic & (len(dictionary.shape) == 1) & (turns > 1)
+    return doppler - laps * length / turns, state.active & (laps != 0) & in_turn[:, None]
+
+
+def aliased_ground(evidence: Evidence, state: State) -> Tensor:
+    """A fast point lies just where still clutter has an alias."""
+    if "doppler" not in evidence.dictionary.names:
+        return torch.zeros_like(state.converged)
+    slow, fast = slowest_alias(evidence, state)
+    return (fast & (slow.abs() < _ALIASED)).any(-1)
 
 
 def coherent(posterior: Posterior) -> Tensor:

@@ -19,6 +19,8 @@ from torchsbl.sbl.whitening import Whitening
 # Per sample. Stands in for zero where the amplitudes are free, and keeps coincident points solvable.
 LEAST_RIDGE = 1e-12
 _MOST_RIDGE = 1e6
+# Of the data's power. Beyond it two points would be cancelling each other to mimic a slope.
+_MOST_POWER = 30.0
 _LEAST_INFORMATION = 1e-2  # per cell²
 
 
@@ -200,7 +202,8 @@ class Posterior:
         """MacKay's fixed-point update of the powers and the noise, [batch, K]."""
         looks, samples = self.evidence.looks, self.evidence.samples
         spread = (looks * self.residual_noise(looks=looks))[:, None] * self.determination
-        return (spread / self.energies.clamp_min(1e-300)).clamp(LEAST_RIDGE * samples, _MOST_RIDGE * samples)
+        energies = self.energies.clamp(1e-300, _MOST_POWER * self.evidence.snapshots)
+        return (spread / energies).clamp(LEAST_RIDGE * samples, _MOST_RIDGE * samples)
 
     def significance(self, refit: bool = False) -> Tensor:
         """Each point's matched-filter power over what noise would give, [batch, K].

@@ -30,7 +30,9 @@ def conclude(problem: Problem, search: Search, state: State, cut_short: Tensor) 
 
     `cut_short` [batch] marks the scenes whose search was stopped by a limit.
     """
-    evidence, solution, unclear = Evidence.of(problem), Solution.empty(problem), cut_short.clone()
+    evidence, solution = Evidence.of(problem), Solution.empty(problem)
+    cut_short = cut_short | doubt.aliased_ground(evidence, state)
+    unclear = cut_short.clone()
     counts = state.count.masked_fill(cut_short, -1)
     for count in counts[~cut_short].unique().tolist():
         scenes = indices(counts == count)

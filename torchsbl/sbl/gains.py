@@ -4,13 +4,15 @@ The errors are complex log gains, receivers first. As real parameters they are [
 parts], 2 (rx + tx) in all.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchsbl.model.tensors import abs2, energy
+from torchsbl.model.dictionary import Dictionary
+from torchsbl.model.tensors import abs2, energy, take
 from torchsbl.sbl.evidence import Posterior
+from torchsbl.sbl.state import State
 
 # Powers of ten between which the variance of an error's real part is sought: up to 2.5 dB and 16° rms.
 _VARIANCES = (-10.0, -1.1, 40)
@@ -50,42 +52,69 @@ class GainSystem:
         return cls(own - cross.mT @ drift, descent - (posterior.descent()[:, None] @ drift)[:, 0], drift)
 
 
+def free_directions(dictionary: Dictionary) -> Tensor:
+    """An orthonormal basis [2n, f] of the errors that echoes can reveal.
+
+    A common gain of an array passes for the echoes' amplitudes, and a phase ramp for their angles.
+    """
+    receivers, transmitters = dictionary.legs[:2]
+    ramps = dictionary.rates.detach()[: len(dictionary.radar._angle_axes), : receivers + transmitters]
+    sides = torch.block_diag(ramps.new_ones(1, receivers), ramps.new_ones(1, transmitters))
+    hidden = torch.block_diag(sides, torch.cat([sides, ramps]))
+    return torch.linalg.qr(hidden.T, mode="complete").Q[:, len(hidden) :]
+
+
 @dataclass(frozen=True)
 class GainFit:
     """The errors under a Gaussian prior whose variance, perhaps zero, the evidence chooses.
 
     Attributes:
         price: the nats that the present errors add to the cost, [batch].
-        promise: the nats that `log_gains` would save, [batch].
-        log_gains: the next errors, [batch, rx + tx].
-        spread: a square root of the covariance that they add to the coordinates, [batch, D · K, 2n].
+        promise: the nats that the next ones would save, [batch].
+        following: the state with the next errors, and its points moved along.
+        covariance: what they add to the coordinates', [batch, D · K, D · K].
     """
 
     price: Tensor
     promise: Tensor
-    log_gains: Tensor
-    spread: Tensor
+    following: State
+    covariance: Tensor
 
     @classmethod
-    def of(cls, system: GainSystem, log_gains: Tensor) -> "GainFit":
-        now = torch.cat([log_gains.real, log_gains.imag], -1)
-        values, vectors = torch.linalg.eigh(system.curvature.nan_to_num(0.0, 0.0, 0.0))
-        values = values.clamp_min(0.0)
+    def of(cls, posterior: Posterior, state: State) -> "GainFit":
+        """From a `posterior` with slopes at `state`."""
+        system, free = GainSystem.of(posterior, state.coords), free_directions(posterior.evidence.dictionary)
+        now = torch.cat([state.log_gains.real, state.log_gains.imag], -1)
+        values, vectors = torch.linalg.eigh((free.T @ system.curvature @ free).nan_to_num(0.0, 0.0, 0.0))
+        values, vectors = values.clamp_min(0.0), free @ vectors
         at, descent = ((vector[:, None] @ vectors)[:, 0] for vector in (now, system.descent))
         pull = descent + values * at
         variance = torch.logspace(*_VARIANCES, dtype=now.dtype, device=now.device)[:, None]
         occam = (variance * values[:, None]).log1p().sum(-1) / 2 + _PRICE
-        posterior = 1 / (values[:, None] + 1 / variance)
-        saving, best = ((pull[:, None].square() * posterior).sum(-1) / 2 - occam).max(-1)
-        posterior = posterior[torch.arange(len(best), device=best.device), best] * (saving > 0)[:, None]
+        widths = 1 / (values[:, None] + 1 / variance)
+        saving, best = ((pull[:, None].square() * widths).sum(-1) / 2 - occam).max(-1)
+        widths, prior = (
+            take(widths, best[:, None])[:, 0] * (saving > 0)[:, None],
+            variance[best] * (saving > 0)[:, None],
+        )
         size = now.square().sum(-1)
         price = (size[:, None] / (2 * variance.T) + occam).amin(-1) * (size > 0)
-        without = ((descent + values * at / 2) * at).sum(-1)
-        step = (vectors @ (posterior * pull)[..., None])[..., 0] - now
+        promise = price - ((descent + values * at / 2) * at).sum(-1) + saving.clamp_min(0.0)
+        step = (vectors @ (widths * pull)[..., None])[..., 0] - now
         step = step * (_LONGEST_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1.0)
-        spread = system.drift @ (vectors * posterior.sqrt()[:, None])
-        following = torch.complex(*(now + step).chunk(2, -1))
-        return cls(price, price - without + saving.clamp_min(0.0), following, spread)
+        shift = (system.drift @ step[..., None]).view(len(now), -1, state.active.shape[1]).mT
+        following = replace(
+            state,
+            coords=state.coords - shift.clamp(-_LONGEST_STEP, _LONGEST_STEP),
+            log_gains=torch.complex(*(now + step).chunk(2, -1)),
+        )
+        # What echoes cannot reveal keeps its whole prior variance.
+        narrowed = system.drift @ vectors
+        covariance = (
+            prior[..., None] * system.drift @ system.drift.mT
+            - (narrowed * (prior - widths)[:, None]) @ narrowed.mT
+        )
+        return cls(price, promise, following, covariance)
 
 
 def gain_score(posterior: Posterior, residual: Tensor, coords: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The model for scenes that points in white noise do not describe: element errors and diffuse power."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -11,15 +10,17 @@ from torchsbl.problem import Solution
 from torchsbl.sbl.diffuse import Diffuse, ground_codes
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.finish import finish, own_blocks
-from torchsbl.sbl.gains import GainFit, GainSystem
-from torchsbl.sbl.objects import fragments, unaliased
+from torchsbl.sbl.gains import GainFit
+from torchsbl.sbl.objects import merge, visible
 from torchsbl.sbl.propose import add_several
+from torchsbl.sbl.refine import descend
 from torchsbl.sbl.search import FINAL, GROWING, Search, WhiteNoise
 from torchsbl.sbl.state import State
 
-_CYCLES = 8
+_CYCLES, _STEPS = 8, 3
+_IMPATIENCE = 3.0  # factor on the tolerance from one cycle to the next
+_MANY = 10
 _STALE_HALO = 0.1  # cells between a point and where its halo was put
-_REPAIRS = 3
 _BURIED = 0.7  # of the threshold: the rough promise of a buried point that is worth a fit
 
 
@@ -28,7 +29,6 @@ class Imperfect(WhiteNoise):
     """Points, element errors, a halo and `orders` groups of ground clutter (no diffuse power if zero)."""
 
     orders: int
-    patience: ClassVar[int] = 2  # the next cycle goes on where a descent stops
 
     def adopt(self, data: Evidence, state: State) -> State:
         """The points of `state`, with no errors or diffuse power yet."""
@@ -39,10 +39,10 @@ class Imperfect(WhiteNoise):
     def fit(self, data: Evidence, state: State, tolerance: float) -> tuple[State, Posterior]:
         """Cycle through levels, points and errors, scene by scene, until a cycle gains little."""
         scenes, part, fitted = torch.arange(len(data.y), device=data.y.device), data, state
-        for _ in range(_CYCLES):
+        for cycle in range(_CYCLES):
             state, posterior, following, promise = self._cycle(part, state, tolerance)
             fitted = fitted.updated(scenes, state)
-            going = indices(promise > max(tolerance, GROWING / 4))
+            going = indices(promise > max(tolerance, GROWING / 4) * _IMPATIENCE ** min(cycle, 3))
             if not len(going):
                 break
             part, scenes, state = part.select(going), scenes[going], following.select(going)
@@ -75,7 +75,10 @@ class Imperfect(WhiteNoise):
         white = evidence.select(scenes).unwhitened().posterior(state.coords, state.active, state.ridge)
         dictionary, codes = white.evidence.dictionary, ground_codes(white.evidence, 1)[0]
         still = (white.residual().flatten(1, 2) @ codes.mH @ codes).view_as(white.evidence.y)
-        buried, strength = add_several(state, white, search.scan.peaks(dictionary, still, 1), 1, search.sure)
+        peak = search.scan.peaks(dictionary, still, 1)
+        buried, strength = add_several(
+            state, white, peak, torch.ones_like(state.active[:, :1]), 1, search.sure
+        )
         # With few channels no point stands out of diffuse power fitted to it, however alone it is.
         share = white.misfit * strength / (strength + evidence.samples) / ground[scenes]
         promise = -dictionary.legs[0] * dictionary.legs[1] * (1 - share).clamp_min(1e-3).log()
@@ -84,28 +87,30 @@ class Imperfect(WhiteNoise):
             0, scenes[wins], search.sure
         )
 
-    def consolidate(self, search: Search, data: Evidence, state: State) -> State:
-        """One point per object: undo doubtful Doppler aliases, drop fragments, and refit."""
-        for _ in range(_REPAIRS if self.orders else 0):
-            evidence = _with_errors(data, state)
-            fewer, changed = unaliased(search.scan, evidence, state)
-            parts = fragments(evidence, fewer)
-            if not len(scenes := indices(changed | parts.any(-1))):
-                break
-            fewer = replace(fewer, active=fewer.active & ~parts).select(scenes).packed()
-            state = state.updated(scenes, self.fit(data.select(scenes), fewer, GROWING)[0])
-        state, posterior = self.fit(data, state, FINAL)
-        return replace(state, active=state.active & (posterior.significance() > search.worth)).packed()
+    def divisible(self, state: State, posterior: Posterior) -> Tensor:
+        """Not the coherent points with a halo, once there are many: more would only be fragments."""
+        if not self.orders:
+            return state.active
+        many = (state.count >= _MANY) & (posterior.evidence.looks == 1)
+        return state.active & ~(visible(posterior.evidence, state)[0] & many[:, None])
 
-    def report(self, data: Evidence, state: State) -> Solution:
-        """The solution, its covariance widened by what the errors leave unknown."""
-        evidence = self.view(data, state)
-        solution = finish(evidence, state)
+    def report(self, search: Search, evidence: Evidence, state: State) -> Solution:
+        """One detection for each object, its covariance widened by what the errors leave unknown."""
         with torch.no_grad():
-            posterior = evidence.posterior(state.coords, state.active, state.ridge, slopes=True)
-            spread = GainFit.of(GainSystem.of(posterior, state.coords), state.log_gains).spread
-        covariance = solution.covariance + own_blocks(spread @ spread.mT, state.active.shape[1])
-        return replace(solution, covariance=covariance, clutter_to_noise=state.diffuse[:, 1:].sum(-1))
+            state, fitted = self.fit(evidence, state, FINAL)
+        whitening, objects = fitted.evidence.whitening, state
+        evidence = _with_errors(evidence, state)
+        if self.orders:
+            with torch.no_grad():
+                objects, left_out = merge(search.scan, fitted, state)
+            evidence = replace(evidence, y=evidence.y - left_out).whitened(whitening)
+        objects = objects.packed()
+        solution = finish(evidence, objects)
+        with torch.no_grad():
+            posterior = evidence.posterior(objects.coords, objects.active, objects.ridge, slopes=True)
+            widening = own_blocks(GainFit.of(posterior, objects).covariance, objects.active.shape[1])
+        clutter = state.diffuse[:, 1:].sum(-1)
+        return replace(solution, covariance=solution.covariance + widening, clutter_to_noise=clutter)
 
     def _cycle(
         self, data: Evidence, state: State, tolerance: float
@@ -116,15 +121,18 @@ class Imperfect(WhiteNoise):
             diffuse = Diffuse.of(evidence, state)
             state = diffuse.fit(evidence, state, iterations=2)
             evidence = evidence.whitened(diffuse.whitening(state.diffuse))
-        state, posterior = super().fit(evidence, state, tolerance)
-        gains = GainFit.of(GainSystem.of(posterior, state.coords), state.log_gains)
+        hasty = tolerance > FINAL
+        state, posterior = descend(evidence, state, tolerance, hasty, _STEPS if hasty else 3 * _STEPS)
+        gains = GainFit.of(posterior, state)
         state = replace(state, cost=state.cost + gains.price)
-        following = replace(state, log_gains=gains.log_gains)
+        following = gains.following
         if not self.orders:
             return state, posterior, following, gains.promise
         levels, promise = diffuse.step(posterior, state.diffuse)
         moved = ((state.coords - anchors).abs().amax(-1) * state.active).amax(-1) > _STALE_HALO
-        promise = (gains.promise + promise).masked_fill(moved & (state.diffuse[:, 0] > 0), torch.inf)
+        promise = (
+            gains.promise + promise + 2 * GROWING * ((moved & (state.diffuse[:, 0] > 0)) | ~state.converged)
+        )
         return state, posterior, replace(following, diffuse=levels), promise
 
 

@@ -19,9 +19,9 @@ _NEIGHBOUR = 0.6  # cells
 
 
 def add_several(
-    state: State, posterior: Posterior, candidates: Tensor, most: int, sure: float
+    state: State, posterior: Posterior, candidates: Tensor, allowed: Tensor, most: int, sure: float
 ) -> tuple[State, Tensor]:
-    """Add up to `most` of `candidates` [batch, M, D], greedily by their exact gain of evidence.
+    """Add up to `most` of the `allowed` `candidates` [batch, M, D], greedily by their exact gain of evidence.
 
     The best is always added, and its power ratio [batch] returned; the others need a ratio of `sure`.
     """
@@ -31,7 +31,7 @@ def add_several(
     least, spent, picks = _rounding(diagonal(own)), torch.zeros_like(posterior.misfit[:, None]), []
     for turn in range(most):
         size = diagonal(left).maximum(least)
-        explained = energy(matched) / size
+        explained = allowed * energy(matched) / size
         if not turn:
             alone, first = explained, explained.amax(-1, keepdim=True)
         else:
@@ -78,13 +78,15 @@ def candidates_with_refit(
     )
 
 
-def split(state: State, posterior: Posterior) -> tuple[State, Tensor]:
-    """Make two of the point that looks most like two. `posterior` has slopes.
+def split(state: State, posterior: Posterior, allowed: Tensor) -> tuple[State, Tensor]:
+    """Make two of the `allowed` point that looks most like two. `posterior` has slopes.
 
     Two scatterers fitted as one leave a residual along its slopes: the principal direction joins
     them, and its size over the amplitude is their spread.
     """
-    residual = torch.view_as_real(posterior.slope_residual).flatten(3).transpose(1, 2)
+    residual = (
+        torch.view_as_real(posterior.slope_residual).flatten(3).transpose(1, 2) * allowed[..., None, None]
+    )
     metric = posterior.slope_gram.diagonal(dim1=2, dim2=4).real.permute(0, 3, 1, 2)
     metric = metric + 1e-7 * posterior.evidence.samples * torch.eye(posterior.axes, device=metric.device)
     shifts = torch.cholesky_solve(residual, cholesky(metric))

@@ -10,7 +10,7 @@ from torchsbl.model.tensors import cholesky, diagonal, energy, indices, scatter_
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.state import State
 
-_ITERATIONS = 60
+_STEPS, _PATIENCE = 60, 8
 _LONGEST_STEP = 0.5  # cells
 _LEAST_CURVATURE = 1.0  # nats per cell²: what keeps a point without power in place
 _FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e4
@@ -39,27 +39,27 @@ def refine(evidence: Evidence, state: State, tolerance: float) -> State:
 
 
 def descend(
-    evidence: Evidence, state: State, tolerance: float, hasty: bool = False, patience: int = 10
+    evidence: Evidence, state: State, tolerance: float, hasty: bool = False, steps: int = _STEPS
 ) -> tuple[State, Posterior]:
     """As `refine`, with the posterior, slopes included.
 
     A `hasty` descent also stops where a point is plainly two, and takes its last step unseen: the
-    posterior is then one step behind the state. After `patience` steps the tolerance widens.
+    posterior is then one step behind the state.
     """
     scenes = torch.arange(len(state.cost), device=state.cost.device)
     part, coords, ridge, active = evidence, state.coords, state.ridge, state.active
     damping, here = torch.zeros_like(state.cost), None
     pieces: list[tuple[Tensor, Posterior, list[Tensor]]] = []
-    for iteration in range(_ITERATIONS + 1):
+    for iteration in range(steps + 2):
         posterior = part.posterior(coords, active, ridge, slopes=True)
         here, accepted = _accept(here, _iterate(posterior, coords))
         damping = torch.where(accepted, damping / 5, (10 * damping).clamp_min(_FIRST_DAMPING))
         coords, ridge, promise = _step(here, damping)
-        enough = min(tolerance * _WIDENING ** max(0, iteration - patience), tolerance + _WIDEST)
+        enough = min(tolerance * _WIDENING ** max(0, iteration - _PATIENCE), tolerance + _WIDEST)
         settled = (promise < enough) | (damping > _MOST_DAMPING / 10)
         if hasty:
             settled = settled | (promise < _BESIDE_A_SPLIT * _split_gain(posterior))
-        over = settled | (iteration >= _ITERATIONS - 1)
+        over = settled | (iteration >= steps)
         # A scene that ends on a rejected step goes back once more, for the posterior there.
         back = over & ~accepted
         coords = here.coords.where(back[:, None, None], coords)
@@ -69,11 +69,11 @@ def descend(
         going = indices(~done)
         if len(going) == len(scenes):
             continue
-        ends = indices(done)
+        ends, converged = indices(done), settled | (promise < _WIDEST)
         last = (
             (coords, ridge, here.cost - promise * settled) if hasty else (here.coords, here.ridge, here.cost)
         )
-        pieces.append((scenes[ends], posterior.select(ends, evidence), [t[ends] for t in (*last, settled)]))
+        pieces.append((scenes[ends], posterior.select(ends, evidence), [t[ends] for t in (*last, converged)]))
         if not len(going):
             break
         part, here = part.select(going), _Iterate(*(t.index_select(0, going) for t in here))

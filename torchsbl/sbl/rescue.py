@@ -65,8 +65,7 @@ def _climb(
                 continue
             won = scenes[wins]
             record[won], count[won] = score[wins], found.count[wins]
-            found = model.consolidate(search, part.select(wins), found.select(wins).packed())
-        reported = model.report(evidence.select(won), found)
+        reported = model.report(search, evidence.select(won), found.select(wins).packed())
         status = reported.status.masked_fill(stopped[won] & ~escaped[wins], Status.COMPONENT_LIMIT)
         solution = solution.updated(won, replace(reported, status=status))
     if not len(scenes := indices(spread)):

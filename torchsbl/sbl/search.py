@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -18,7 +17,7 @@ from torchsbl.sbl.threshold import peak_ratio
 # Nats that a further step may still promise, on the way and at the end.
 GROWING, FINAL = 2.0, 0.01
 
-CANDIDATES, _ADDITIONS = 4, 3
+_CANDIDATES, _ADDITIONS = 4, 3
 _LOOK_AHEAD = 3
 _WORTH_A_TRY = 0.1  # false-alarm probability of a peak that is refined before it is judged
 _PLAIN_SPLIT = 0.3  # of the misfit: a split that explains this much saves the scan
@@ -30,8 +29,6 @@ _DOUBT = 2.0  # times the threshold: a point that may be weaker is tried for rem
 class WhiteNoise:
     """Points in white noise on a perfect array. Subclasses fit more beside the points."""
 
-    patience: ClassVar[int] = 10
-
     def start(self, data: Evidence) -> State:
         """No points yet."""
         coords = data.total.new_zeros(len(data.y), 1, len(data.dictionary.axes))
@@ -39,7 +36,7 @@ class WhiteNoise:
 
     def fit(self, data: Evidence, state: State, tolerance: float) -> tuple[State, Posterior]:
         """Maximise the evidence at a fixed number of points. The posterior has slopes."""
-        return descend(data, state, tolerance, hasty=tolerance > FINAL, patience=self.patience)
+        return descend(data, state, tolerance, hasty=tolerance > FINAL)
 
     def propose(
         self, search: "Search", state: State, posterior: Posterior, misses: Tensor
@@ -47,7 +44,7 @@ class WhiteNoise:
         """`state` after its best move, and that move's power over what noise would give, [batch]."""
         if not state.active.any():
             return self.add(search, state, posterior)
-        moved, ratio = split(state, posterior)
+        moved, ratio = split(state, posterior, self.divisible(state, posterior))
         plain = max(search.sure, _PLAIN_SPLIT / (1 - _PLAIN_SPLIT) * posterior.evidence.samples)
         scenes = indices(ratio < plain)
         if not len(scenes):
@@ -56,9 +53,19 @@ class WhiteNoise:
         wins = indices(best >= ratio[scenes])
         return moved.updated(scenes[wins], grown.select(wins)), ratio.index_copy(0, scenes[wins], best[wins])
 
+    def divisible(self, state: State, posterior: Posterior) -> Tensor:
+        """The points [batch, K] whose cell may take another."""
+        return state.active
+
     def add(self, search: "Search", state: State, posterior: Posterior) -> tuple[State, Tensor]:
         """The best move that a scan of the residual offers."""
-        return add_several(state, posterior, search.peaks(posterior, CANDIDATES), _ADDITIONS, 2 * search.sure)
+        peaks = search.peaks(posterior, _CANDIDATES)
+        whole = state.active & ~self.divisible(state, posterior)
+        allowed = torch.ones_like(peaks[..., 0], dtype=torch.bool)
+        if whole.any():
+            gap = posterior.evidence.dictionary.difference(peaks[:, :, None], state.coords[:, None])
+            allowed = ~((gap.abs().amax(-1) < 1) & whole[:, None]).any(-1)
+        return add_several(state, posterior, peaks, allowed, _ADDITIONS, 2 * search.sure)
 
 
 @dataclass(frozen=True)
