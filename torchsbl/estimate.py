@@ -26,7 +26,7 @@ class Status(IntEnum):
         return {
             Status.OK: "",
             Status.NON_FINITE_SAMPLES: "y or x holds NaN or infinity: repair or drop the scene",
-            Status.COMPONENT_LIMIT: "echoes are left over: raise max_components or check the radar's settings",
+            Status.COMPONENT_LIMIT: "echoes are left over: raise max_components or check the setup",
             Status.NO_CONVERGENCE: "the fit was still moving: trust close detections less",
             Status.SILENT_WAVEFORM: "x is all zero: supply the symbols that were sent",
         }[self]
@@ -132,6 +132,12 @@ class Estimate:
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Estimate":
         changed: dict[str, Any] = {name: change(tensor) for name, tensor in self._tensors().items()}
         return replace(self, **changed)
+
+    def _in_precision_of(self, samples: Tensor) -> "Estimate":
+        if samples.dtype not in (torch.complex64, torch.float32):
+            return self
+        single = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+        return self._map(lambda tensor: tensor.to(single.get(tensor.dtype, tensor.dtype)))
 
     def _index(self, axis: str) -> int | None:
         if axis not in _AXES:

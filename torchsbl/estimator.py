@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsbl.estimate import Estimate, Status
-from torchsbl.model.ambiguity import doppler_limit
+from torchsbl.model.ambiguity import blind_to_departure, doppler_limit
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import TensorLike, as_tensor, constants, energy, pad_slots, take
@@ -40,12 +40,14 @@ class Estimator(nn.Module):
         """
         y, x, batch = flatten_scenes(self.radar, y, x)
         device = self.radar.rx.offsets.device
-        limit = doppler_limit(self.radar, x) if self._inspects_waveform else None
+        limit, blind = None, False
+        if self._inspects_waveform:
+            limit, blind = doppler_limit(self.radar, x), blind_to_departure(x)
         size = self._chunk_size(y.shape[1:])
         whole = None
         for start in range(0, max(len(y), 1), size):
             chunk = slice(start, start + size)
-            part = self._estimate(y[chunk].to(device), x[chunk].to(device), limit)
+            part = self._estimate(y[chunk].to(device), x[chunk].to(device), limit, blind)
             if len(y) <= size:
                 whole = part
                 break
@@ -63,11 +65,11 @@ class Estimator(nn.Module):
         """How many scenes of shape [snapshots, rx, *shape] to solve at once."""
         return max(1, 2**22 // max(math.prod(scene) + 32 * math.prod(scene[2:]), 1024))
 
-    def _estimate(self, y: Tensor, x: Tensor, max_doppler: float | None) -> Estimate:
+    def _estimate(self, y: Tensor, x: Tensor, max_doppler: float | None, blind: bool) -> Estimate:
         if not len(y):
             y, x = y.new_zeros(1, *y.shape[1:]), x.new_ones(1, *x.shape[1:])
-            return self._estimate(y, x, max_doppler)[:0]
-        problem, fault, y_scale, x_scale = normalise(self.radar, y, x, max_doppler)
+            return self._estimate(y, x, max_doppler, blind)[:0]
+        problem, fault, y_scale, x_scale = normalise(self.radar, y, x, max_doppler, blind)
         solution = self._solve(problem)
         sound = fault == Status.OK
         solution = replace(
@@ -77,11 +79,7 @@ class Estimator(nn.Module):
             noise=(solution.noise * y_scale.square()).where(sound, torch.nan),
             status=torch.where(sound, solution.status.where(y_scale > 0, Status.OK), fault),
         )
-        estimate = _in_units(problem.dictionary, solution, self.max_components)
-        if y.dtype not in (torch.complex64, torch.float32):
-            return estimate
-        single = {torch.float64: torch.float32, torch.complex128: torch.complex64}
-        return estimate._map(lambda tensor: tensor.to(single.get(tensor.dtype, tensor.dtype)))
+        return _in_units(problem.dictionary, solution, self.max_components)._in_precision_of(y)
 
 
 def flatten_scenes(radar: Radar, y: TensorLike, x: TensorLike) -> tuple[Tensor, Tensor, torch.Size]:
@@ -107,13 +105,13 @@ def flatten_scenes(radar: Radar, y: TensorLike, x: TensorLike) -> tuple[Tensor, 
 
 
 def normalise(
-    radar: Radar, y: Tensor, x: Tensor, max_doppler: float | None = None
+    radar: Radar, y: Tensor, x: Tensor, max_doppler: float | None = None, blind: bool = False
 ) -> tuple[Problem, Tensor, Tensor, Tensor]:
     """The problem of flat y and x; each scene's fault as a `Status`; the scales taken out of y and of atoms.
 
     A faulty scene is replaced by an empty one. The scale of an all-zero y is zero.
     """
-    dictionary = Dictionary.build(radar, x, max_doppler)
+    dictionary = Dictionary.build(radar, x, max_doppler, blind)
     y, sent = y.flatten(3).cdouble(), dictionary.x
     y_power = energy(y.detach(), 3) / y[0].numel()
     x_power = energy(sent.detach(), 2) / sent.shape[2] * energy(dictionary.rx_gains.detach()) / y.shape[2]
@@ -154,7 +152,7 @@ def _in_units(dictionary: Dictionary, solution: Solution, width: int) -> Estimat
         deviation = margin[..., axis] / SIGMAS
         edge = (clutter_band(dictionary) + _BAND_SIGMAS * deviation).maximum(margin[..., axis])
         is_target = valid & (coords[..., axis].abs() > edge)
-    points, jacobian = dictionary.to_points(inside)
+    points, jacobian = dictionary.to_points(inside, margin / SIGMAS)
     order = energy(amplitudes.detach()).where(valid, -1.0).argsort(dim=1, descending=True, stable=True)
 
     def slots(values: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Raw FMCW frames: range bins as a batch of scenes, then one detection per object."""
 
+import copy
 import math
 from dataclasses import replace
 
@@ -9,17 +10,23 @@ from torch import Tensor, nn
 from torchsbl.estimate import Estimate, Status
 from torchsbl.estimator import Estimator
 from torchsbl.model.dictionary import Dictionary
-from torchsbl.model.radar import LIGHT_SPEED
-from torchsbl.model.tensors import TensorLike, abs2, as_tensor, energy, indices, pad_slots, phasor
+from torchsbl.model.ranging import bin_metres, bin_response, range_bins
+from torchsbl.model.tensors import TensorLike, abs2, as_tensor, energy, indices, pad_slots
 from torchsbl.model.waveforms import Chirp, Pulses
+from torchsbl.sbl.scan import Scan
+from torchsbl.sbl.threshold import peak_ratio
 
-_MAIN_LOBE = 2  # bins either side, under a Hann window
-_EMPTY_BIN = 1e-4  # probability that noise passes for an echo
+_WORTH_A_LOOK = 0.05  # probability that an empty bin is searched
+_OWN_BIN = 0.75  # bins: an echo that peaks further off belongs to a neighbour
+_SAME_RANGE = 1.5  # bins
 _SIDELOBE_MARGIN = 4.0
+_OFFSET_VARIANCE = 0.58  # bins² times the bin's SNR, of the three-bin interpolation
 
 
 class FrameEstimator(nn.Module):
     """Runs `estimator` on the range bins of raw frames and adds a "range" axis to its results.
+
+    The estimator's `false_alarm` then holds for a whole frame, and its `max_components` for each bin.
 
     Args:
         estimator: for a radar of `Pulses`, whose transmitters fire in turn, one interval apart.
@@ -35,109 +42,117 @@ class FrameEstimator(nn.Module):
             raise ValueError(f"max_detections must be positive, got {max_detections}")
         self.estimator, self.chirp, self.max_detections = estimator, chirp, max_detections
 
+    @torch.no_grad()
     def forward(self, adc: TensorLike) -> Estimate:
         """One scene per frame of complex `adc` [..., loops, tx, rx, samples], the conjugate of the echo.
 
-        Amplitudes and the noise variance refer to one ADC sample; a radar's `noise_variance` does too.
+        Amplitudes and noise variances, the radar's included, refer to one ADC sample.
         """
         adc, radar = as_tensor("adc", adc), self.estimator.radar
-        if (
-            adc.ndim < 4
-            or adc.shape[-3:-1] != (radar.tx.size, radar.rx.size)
-            or 0 in adc.shape
-            or adc.shape[-1] < 8
-        ):
-            wanted = f"[..., loops, {radar.tx.size} tx, {radar.rx.size} rx, 8 or more samples]"
+        if adc.shape[-3:-1] != (radar.tx.size, radar.rx.size) or adc.ndim < 4 or not adc.numel():
+            wanted = f"[..., loops, {radar.tx.size} tx, {radar.rx.size} rx, samples]"
             raise ValueError(f"adc must have shape {wanted}, got {list(adc.shape)}")
+        if adc.shape[-1] < 8:
+            raise ValueError(f"adc must have at least 8 samples a chirp, got {adc.shape[-1]}")
         # The bins of one frame already fill a batch.
-        frames = [
-            self._frame(frame.to(radar.rx.offsets.device)) for frame in adc.reshape(-1, *adc.shape[-4:])
-        ]
-        return Estimate.cat(frames)._map(lambda tensor: tensor.reshape((*adc.shape[:-4], *tensor.shape[1:])))
+        frames = [self._frame(one.to(radar.rx.offsets.device)) for one in adc.reshape(-1, *adc.shape[-4:])]
+        whole = Estimate.cat(frames)._in_precision_of(adc)
+        return whole._map(lambda tensor: tensor.reshape((*adc.shape[:-4], *tensor.shape[1:])))
 
     def _frame(self, adc: Tensor) -> Estimate:
         loops, transmitters, _, samples = adc.shape
         finite = adc.isfinite().all()
-        window = torch.hann_window(samples, dtype=torch.float64, device=adc.device)
-        window = window / window.norm()  # leaves the noise variance as it is
-        bins = torch.fft.fft(adc.where(finite, 0) * window).conj().flatten(0, 1).permute(2, 1, 0)[:, None]
+        bins = range_bins(adc.where(finite, 0)).flatten(0, 1).permute(2, 1, 0)[:, None].contiguous()
         x = torch.eye(transmitters, dtype=bins.dtype, device=adc.device).repeat(1, loops)
-        occupied, floor = _occupied(bins.detach(), loops)
-        found = self.estimator(bins[occupied], x)
-        scene, slot = found.valid.nonzero().T
-        points, amplitudes = found.points[scene, slot], found.amplitudes[scene, slot]
-        offset, is_peak = self._peaks(bins, x, occupied[scene], points)
-        metres = LIGHT_SPEED * self.chirp.sample_rate / (2 * self.chirp.slope * samples)
-        amplitudes = amplitudes / (window.sum() * _hann(offset))[:, None]
-        # The three-bin interpolation has about twice the variance of the bound 6 / (4π² SNR) bins².
-        ratio = abs2(amplitudes[:, 0]) * adc.numel() / found.noise_variance[scene]
-        covariance = torch.nn.functional.pad(found.covariance[scene, slot], (0, 1, 0, 1))
-        covariance[:, -1, -1] = metres**2 * 4.0 * 6 / (4 * math.pi**2 * ratio)
-        place = occupied[scene] + offset
-        order = indices(is_peak)[abs2(amplitudes[is_peak, 0]).argsort(descending=True, stable=True)]
-        order = order[self._distinct(x, points[order], place[order], abs2(amplitudes[order, 0]), samples)]
-        status = found.status.amax() if len(occupied) else occupied.new_zeros(())
-        status = status.where(status.new_full((), len(order)) <= self.max_detections, Status.COMPONENT_LIMIT)
-        real = torch.float32 if adc.dtype in (torch.complex64, torch.float32) else torch.float64
-
-        def slots(values: Tensor) -> Tensor:
-            return pad_slots(values[order[: self.max_detections]][None], self.max_detections)
-
+        dictionary = Dictionary.build(self.estimator.radar, x[None])
+        noise = energy(bins, 3) / bins[0].numel()
+        occupied = _occupied(dictionary, bins, noise)
+        found = self._per_bin(samples)(bins[occupied], x)
+        noise = noise.index_copy(0, occupied, found.noise_variance).median()
+        objects = _objects(dictionary, bins, occupied, found, bin_metres(self.chirp, samples))
+        faults = [*found.status[found.status != Status.OK].tolist()]
+        faults += [Status.COMPONENT_LIMIT] * (len(objects["valid"]) > self.max_detections)
+        status = min(faults, default=Status.OK) if finite else Status.NON_FINITE_SAMPLES
         clutter = (found.clutter_to_noise * found.noise_variance).sum() / samples
+        most = self.max_detections
         return replace(
             found,
             axes=(*found.axes, "range"),
-            points=slots(torch.cat([points, metres * place.clamp_min(0)[:, None]], 1)).to(real),
-            covariance=slots(covariance).to(real),
-            amplitudes=slots(amplitudes).to(real.to_complex()),
-            valid=slots(found.valid[scene, slot]),
-            is_target=slots(found.is_target[scene, slot]),
-            noise_variance=floor.where(finite, torch.nan)[None].to(real),
-            clutter_to_noise=(clutter / floor.clamp_min(1e-300))[None].to(real),
-            status=status.where(finite, Status.NON_FINITE_SAMPLES)[None],
+            noise_variance=noise.where(finite, torch.nan)[None],
+            clutter_to_noise=(clutter / noise.clamp_min(1e-300))[None],
+            status=occupied.new_full((1,), status),
+            **{name: pad_slots(values[None, :most], most) for name, values in objects.items()},
         )
 
-    def _peaks(self, bins: Tensor, x: Tensor, index: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Each detection's offset in bins from its own bin `index`, and whether its echo peaks there."""
-        if not len(index):
-            return points[:, 0], index.bool()
-        dictionary = Dictionary.build(self.estimator.radar, x[None])
-        atoms = dictionary.atoms(dictionary.to_coords(points)[None])
-        taper = torch.hann_window(x.shape[1] + 1, dtype=torch.float64, device=x.device)[1:]
-        around = (index[:, None] + torch.arange(-1, 2, device=x.device)) % len(bins)
-        profile = torch.einsum(
-            "kr,kt,kbrt->kb", atoms.space[0, 0].conj(), atoms.time[0, 0].conj() * taper, bins[around, 0]
-        )
-        before, here, after = abs2(profile).clamp_min(1e-300).sqrt().unbind(-1)
-        offset = 2 * (after - before) / (before + 2 * here + after)  # exact for a Hann window
-        return offset.clamp(-1, 1), offset.abs() < 0.75
-
-    def _distinct(self, x: Tensor, points: Tensor, place: Tensor, power: Tensor, samples: int) -> Tensor:
-        """Which detections, strongest first, are neither a stronger one again nor its range sidelobe."""
-        dictionary = Dictionary.build(self.estimator.radar, x[None])
-        coords = dictionary.to_coords(points)
-        alike = dictionary.difference(coords[:, None], coords).abs().amax(-1) < 1
-        apart = ((place[:, None] - place + samples / 2) % samples - samples / 2).abs()
-        envelope = 1 / (math.pi * (apart - 0.75) * ((apart - 0.75).square() - 1)).clamp_min(1.0)
-        covered = (apart < _MAIN_LOBE - 0.5) | (power[:, None] < _SIDELOBE_MARGIN * envelope.square() * power)
-        return ~(alike & covered).tril(-1).any(-1)
+    def _per_bin(self, bins: int) -> Estimator:
+        """The estimator, its false alarms shared out among the `bins`."""
+        estimator = copy.copy(self.estimator)
+        if isinstance(probability := getattr(estimator, "false_alarm", None), float):
+            vars(estimator)["false_alarm"] = probability / bins
+        return estimator
 
 
-def _hann(offset: Tensor) -> Tensor:
-    """The complex response of a Hann window's bin to a conjugated tone `offset` bins away."""
-    size = offset.sinc() + ((offset - 1).sinc() + (offset + 1).sinc()) / 2
-    return size * phasor(-math.pi * offset)
+def _occupied(dictionary: Dictionary, bins: Tensor, power: Tensor) -> Tensor:
+    """The indices of the `bins` whose best matched filter stands out of their mean `power`."""
+    each = dictionary.select(torch.zeros(len(bins), dtype=torch.int64, device=bins.device))
+    scaled = bins / power.clamp_min(1e-300).sqrt()[:, None, None, None]
+    atoms = each.atoms(Scan.of(each).peaks(each, scaled, 1))
+    ratio = abs2(atoms.project(scaled)[:, 0, 0]) / atoms.gram()[:, 0, 0].real
+    # With few samples in a bin, several echoes can hide each other from this test.
+    level = peak_ratio(_WORTH_A_LOOK, 1, dictionary.axes) * (bins[0].numel() > 128)
+    return indices(ratio > level)
 
 
-def _occupied(bins: Tensor, loops: int) -> tuple[Tensor, Tensor]:
-    """The bins [n] in which some Doppler line stands out of the noise and peaks in range; the noise variance."""
-    from scipy.special import gammainccinv  # slow to import, and only frames need it
+def _objects(dictionary: Dictionary, bins: Tensor, occupied: Tensor, found: Estimate, metres: float) -> dict:
+    """The slotted fields of an `Estimate` for all bins together: each object once, strongest first."""
+    scene, slot = found.valid.nonzero().T
+    coords = dictionary.to_coords(found.points[scene, slot])
+    offset, misfit = _interpolate(dictionary, bins, occupied[scene], coords)
+    heard = found.amplitudes[scene, slot]
+    amplitudes = heard / bin_response(offset.clamp(-1, 1), len(bins))[:, None]
+    noise = found.noise_variance[scene] / (abs2(heard[:, 0]) * bins[0].numel())
+    covariance = nn.functional.pad(found.covariance[scene, slot], (0, 1, 0, 1))
+    covariance[:, -1, -1] = metres**2 * (_OFFSET_VARIANCE * noise).maximum(misfit).clamp_max(1.0)
+    place, power = occupied[scene] + offset, abs2(amplitudes[:, 0])
+    order = indices(offset.abs() < _OWN_BIN)
+    order = order[power[order].argsort(descending=True, stable=True)]
+    order = order[_distinct(dictionary, coords[order], place[order], power[order], len(bins))]
+    fields = {
+        "points": torch.cat([found.points[scene, slot], metres * place.clamp_min(0)[:, None]], 1),
+        "covariance": covariance,
+        "amplitudes": amplitudes,
+        "valid": found.valid[scene, slot],
+        "is_target": found.is_target[scene, slot],
+    }
+    return {name: values[order] for name, values in fields.items()}
 
-    channels = bins[:, 0].unflatten(-1, (loops, -1)).transpose(-1, -2).flatten(1, 2)
-    looks = channels.shape[1]
-    lines = energy(torch.fft.fft(channels, 2 * loops).mT) / loops
-    floor = lines.median(-1).values / gammainccinv(looks, 0.5)
-    if loops < 16:  # too few Doppler lines to show a bin's own noise
-        floor = floor.median().expand_as(floor)
-    loud = lines > gammainccinv(looks, min(0.5, _EMPTY_BIN * 100 / loops)) * floor[:, None]
-    return indices(loud.any(-1)), floor.median()
+
+def _interpolate(
+    dictionary: Dictionary, bins: Tensor, index: Tensor, coords: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Where each echo peaks, in bins from its own bin `index`; and its squared misfit to a point there."""
+    if not len(index):
+        return coords[:, 0], coords[:, 0]
+    atoms, steps = dictionary.atoms(coords[None]), torch.arange(-1, 2, device=bins.device)
+    # The taper keeps the Doppler sidelobes of stronger echoes out of the profile.
+    taper = torch.hann_window(bins.shape[-1] + 1, dtype=torch.float64, device=bins.device)[1:]
+    filtered = bins[:, 0] @ (atoms.time[0, 0].conj() * taper).T
+    around = filtered[
+        (index[:, None] + steps) % len(bins), :, torch.arange(len(index), device=bins.device)[:, None]
+    ]
+    profile = (around * atoms.space[0, 0, :, None].conj()).sum(-1)
+    before, here, after = abs2(profile).clamp_min(1e-300).sqrt().unbind(-1)
+    offset = 2 * (after - before) / (before + 2 * here + after)  # exact for a Hann window
+    shape = bin_response(offset[:, None] - steps, len(bins))
+    match = abs2((shape.conj() * profile).sum(-1)) / (energy(shape) * energy(profile).clamp_min(1e-300))
+    return offset, (1 - match).clamp_min(0.0) / 2
+
+
+def _distinct(dictionary: Dictionary, coords: Tensor, place: Tensor, power: Tensor, bins: int) -> Tensor:
+    """Which detections, strongest first, are neither a stronger one again nor its range sidelobe."""
+    alike = dictionary.difference(coords[:, None], coords).abs().amax(-1) < 1
+    apart = ((place[:, None] - place + bins / 2) % bins - bins / 2).abs()
+    nearest = apart - _OWN_BIN
+    envelope = 1 / (math.pi * nearest * (nearest.square() - 1)).clamp_min(1.0)
+    covered = (apart < _SAME_RANGE) | (power[:, None] < _SIDELOBE_MARGIN * envelope.square() * power)
+    return ~(alike & covered).tril(-1).any(-1)

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsbl.model.radar import LIGHT_SPEED, Radar
+from torchsbl.model.radar import Radar
+from torchsbl.model.ranging import bin_metres, range_bins
 from torchsbl.model.tensors import abs2, phasor
 from torchsbl.model.waveforms import Chirp
 
@@ -56,10 +57,7 @@ def loudest_bins(chirp: Chirp, adc: Tensor) -> Tensor:
 def _range_bins(chirp: Chirp, adc: Tensor) -> tuple[Tensor, Tensor]:
     """The range of each bin in metres, and the echoes [loops, tx, rx, bins]."""
     samples = adc.shape[-1]
-    ranges = torch.arange(samples, device="cpu") * (
-        chirp.sample_rate / samples * LIGHT_SPEED / (2 * chirp.slope)
-    )
-    return ranges, torch.fft.fft(adc.to(torch.complex128) * torch.hann_window(samples, device="cpu")).conj()
+    return torch.arange(samples, device="cpu") * bin_metres(chirp, samples), range_bins(adc)
 
 
 def _angles(count: int) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchsbl.model.radar import Radar
+from torchsbl.model.tensors import diagonal, energy
 from torchsbl.model.waveforms import Pulses
 
 _SAME_ECHO = 0.99
@@ -35,6 +36,17 @@ def doppler_limit(radar: Radar, x: Tensor) -> float | None:
     return None
 
 
+def blind_to_departure(x: Tensor) -> bool:
+    """Whether in every scene of x [batch, tx, ...] the transmitters send one signal, as a phased array does."""
+
+    def rank_one(symbols: Tensor) -> bool:
+        gram = symbols.flatten(2).cdouble() @ symbols.flatten(2).cdouble().mH
+        return bool((energy(gram, 2) >= (1 - 1e-9) * diagonal(gram).sum(-1).square()).all())
+
+    x = x.detach()
+    return len(x) > 0 and x.shape[1] > 1 and rank_one(x[:1]) and rank_one(x) and bool((x != 0).any())
+
+
 def _warn(message: str) -> None:
     warnings.warn(message, AmbiguityWarning, stacklevel=2)
 
@@ -47,9 +59,9 @@ def _warn_of_grating_lobes(radar: Radar) -> None:
         if axis.period < 2 * reach - 1e-3:
             degrees = math.degrees(math.asin(axis.high))
             _warn(
-                f"elements {1 / axis.period:.3g} wavelengths apart have grating lobes, so {axis.name} is folded "
-                f"into ±{degrees:.1f}°: set {side}_fov_deg within that if the antennas see no wider, or space "
-                "them closer"
+                f"elements {1 / axis.period:.3g} wavelengths apart have grating lobes, so {axis.name} is "
+                f"folded into ±{degrees:.1f}°: set {side}_fov_deg within that if the antennas see no wider, "
+                "or space them closer"
             )
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsbl.model.atoms import Atoms
 from torchsbl.model.axis import Axis
 from torchsbl.model.radar import Radar
-from torchsbl.model.tensors import constants, phasor
+from torchsbl.model.tensors import constants, energy, phasor
 from torchsbl.model.waveforms import Shape
 
 _LEAST_COSINE = 1e-6
@@ -45,12 +45,22 @@ class Dictionary:
     legs: tuple[int, ...]
 
     @classmethod
-    def build(cls, radar: Radar, x: Tensor, max_doppler: float | None = None) -> "Dictionary":
-        """For symbols `x` [batch, tx, *shape]. `max_doppler` in hertz overrides the radar's."""
+    def build(
+        cls, radar: Radar, x: Tensor, max_doppler: float | None = None, blind: bool = False
+    ) -> "Dictionary":
+        """For symbols `x` [batch, tx, *shape]. `max_doppler` in hertz overrides the radar's.
+
+        If x is `blind` to the departure angle, as one pulse always is, a bistatic radar has no such
+        axis and amplitudes refer to the strongest transmitter.
+        """
         device, shape = x.device, tuple(x.shape[2:])
-        axes = (*radar._angle_axes, *radar.waveform._axes(shape, max_doppler or radar.max_doppler))
+        angles, x = radar._angle_axes, x.flatten(2).cdouble()
+        if (blind or x.shape[2] == 1) and radar.tx.size > 1 and not radar.monostatic:
+            angles = [axis for axis in angles if axis.name.startswith("aoa")]
+            x = x * (torch.arange(x.shape[1], device=device) == energy(x).argmax(1, keepdim=True))[..., None]
+        axes = (*angles, *radar.waveform._axes(shape, max_doppler or radar.max_doppler))
         if not axes:
-            raise ValueError("the radar must measure something, got one transmitter, receiver and pulse")
+            raise ValueError("the radar must measure something, got one receiver and one pulse")
         cell = constants([a.cell for a in axes], device)
         turns, legs = _turns(radar, axes, shape, device)
         rates = 2 * math.pi * cell[:, None] * turns
@@ -63,7 +73,7 @@ class Dictionary:
         return cls(
             radar=radar,
             axes=axes,
-            x=x.flatten(2).cdouble() * radar.tx.gains.to(device)[:, None],
+            x=x * radar.tx.gains.to(device)[:, None],
             rx_gains=radar.rx.gains.to(device).expand(len(x), -1),
             shape=shape,
             cell=cell,
@@ -77,6 +87,11 @@ class Dictionary:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(axis.name for axis in self.axes)
+
+    @property
+    def angle_axes(self) -> tuple[Axis, ...]:
+        """The leading axes, which the arrays measure."""
+        return tuple(axis for axis in self.axes if axis.name.startswith("ao"))
 
     def select(self, scenes: Tensor | slice) -> "Dictionary":
         """The dictionary of some of the scenes."""
@@ -129,8 +144,12 @@ class Dictionary:
             linear.append(value if elevation is None else value * elevation.cos())
         return torch.stack(linear, -1) / self.cell
 
-    def to_points(self, coords: Tensor) -> tuple[Tensor, Tensor]:
-        """Points [..., D] in radians, hertz and seconds, and their Jacobian [..., D, D] per cell."""
+    def to_points(self, coords: Tensor, deviation: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Points [..., D] in radians, hertz and seconds, and their Jacobian [..., D, D] per cell.
+
+        At endfire an angle's slope is infinite, but its error only grows to the root of its sine's.
+        Given that `deviation` [..., D] in cells, the Jacobian stops there.
+        """
         linear = dict(zip(self.names, (coords * self.cell).unbind(-1), strict=True))
         unit = dict(zip(self.names, torch.diag(self.cell), strict=True))
         points, rows = [], []
@@ -138,11 +157,14 @@ class Dictionary:
             row = unit[name].expand_as(coords)
             if (up := linear.get(f"{name}_elevation")) is not None:
                 across = _cosine(up)
-                value = value / across
+                value = (value / across).clamp(-1, 1)
                 row = (row + (value * up / across)[..., None] * unit[f"{name}_elevation"]) / across[..., None]
             if name.startswith("ao"):
-                cosine = _cosine(value)
-                value, row = torch.atan2(value, cosine), row / cosine[..., None]
+                cosine = slope = _cosine(value)
+                if deviation is not None:
+                    error = (row.detach() * deviation).norm(dim=-1)
+                    slope = cosine.maximum((error / 2).sqrt()).maximum(error / math.pi)
+                value, row = torch.atan2(value, cosine), row / slope[..., None]
             points.append(value)
             rows.append(row)
         return torch.stack(points, -1), torch.stack(rows, -2)

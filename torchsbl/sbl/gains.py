@@ -58,7 +58,7 @@ def free_directions(dictionary: Dictionary) -> Tensor:
     A common gain of an array passes for the echoes' amplitudes, and a phase ramp for their angles.
     """
     receivers, transmitters = dictionary.legs[:2]
-    ramps = dictionary.rates.detach()[: len(dictionary.radar._angle_axes), : receivers + transmitters]
+    ramps = dictionary.rates.detach()[: len(dictionary.angle_axes), : receivers + transmitters]
     sides = torch.block_diag(ramps.new_ones(1, receivers), ramps.new_ones(1, transmitters))
     hidden = torch.block_diag(sides, torch.cat([sides, ramps]))
     return torch.linalg.qr(hidden.T, mode="complete").Q[:, len(hidden) :]

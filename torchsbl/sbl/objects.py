@@ -18,7 +18,8 @@ _ONE_OBJECT = 1.0  # cells, on every axis
 _LINE = 1.5  # Doppler cells
 _SAME_DIRECTION = 0.25  # cells
 _SIDEBAND, _FAINT = 0.01, 0.1  # of the stronger point's power
-_ALIAS_ODDS = 6.0  # nats by which a fast reading must beat the slowest alias
+# Nats by which a fast reading must beat the slowest alias; more where a halo shows mixed echoes.
+_ALIAS_ODDS, _ALIAS_ODDS_IN_HALO = 7.0, 12.0
 
 
 def visible(evidence: Evidence, state: State) -> tuple[Tensor, Tensor]:
@@ -103,7 +104,7 @@ def _aliases(scan: Scan, points: Posterior, state: State) -> tuple[Tensor, Tenso
     along = torch.tensor([name == "doppler" for name in dictionary.names], device=slow.device)
     still = slow[..., None] * along
     odds, beams = _odds_of_fast(scan, points, still, line | torch.diag_embed(state.active))
-    folded = fast & (odds < _ALIAS_ODDS)
+    folded = fast & (odds < torch.where(halo.any(-1, keepdim=True), _ALIAS_ODDS_IN_HALO, _ALIAS_ODDS))
     grounded = folded & ground[:, None] & (slow.abs() < _ONE_OBJECT)
     return (still + beams).where(folded[..., None], state.coords), folded, line & folded[..., None], grounded
 

@@ -42,7 +42,7 @@ class Scan:
     @classmethod
     def of(cls, dictionary: Dictionary) -> "Scan":
         device, radar = dictionary.x.device, dictionary.radar
-        values = [_angle_grid(axis, device) for axis in radar._angle_axes]
+        values = [_angle_grid(axis, device) for axis in dictionary.angle_axes]
         values += radar.waveform._grid(dictionary.shape, device)
         grids = dict(zip(dictionary.axes, values, strict=True))
         parts = tuple(_product(grids, start, device) for start in ("aoa", "aod", "d"))

@@ -96,7 +96,9 @@ class Search:
             # The evidence overlooks that fitted coordinates use up samples.
             freedom = snapshots * (samples - counts).clamp_min(1)
             weights = weights * freedom / (freedom - counts * len(axes) / 2).clamp_min(0.5)
-        sure, worth = (peak_ratio(p, snapshots, axes) for p in (false_alarm, max(false_alarm, _WORTH_A_TRY)))
+        sure, worth = (
+            peak_ratio(p, snapshots, axes) for p in (false_alarm, max(10 * false_alarm, _WORTH_A_TRY))
+        )
         return cls(WhiteNoise(), Scan.of(data.dictionary), limit, weights.cumsum(0), sure, worth)
 
     def score(self, data: Evidence, state: State) -> Tensor:
