@@ -47,6 +47,7 @@ def _draw(study: Study, rows: list[Row]) -> Figure:
     for set_scale in (empty.set_xscale, full.set_xscale, promise.set_yscale):
         set_scale("symlog", linthresh=asked[0], linscale=0.3)
     empty.set_xlim(left=0)
+    full.set_xlim(left=0)
     promise.set_ylim(bottom=0)
     return with_legend(figure)
 
