@@ -16,6 +16,7 @@ from torchsbl.problem import NOISE_FLOOR, Problem, Solution
 CLUTTER_BAND_CELLS = 0.05
 # A target lies this many standard deviations from zero Doppler, and from the clutter band.
 SIGMAS, _BAND_SIGMAS = 3.75, 2.5
+_SPREADS = 4.5  # the band of spread clutter, whose outliers are resolved as points, over its rms Doppler
 
 
 class Estimator(nn.Module):
@@ -150,7 +151,8 @@ def _in_units(dictionary: Dictionary, solution: Solution, width: int) -> Estimat
     if "doppler" in dictionary.names:
         axis = dictionary.names.index("doppler")
         deviation = margin[..., axis] / SIGMAS
-        edge = (clutter_band(dictionary) + _BAND_SIGMAS * deviation).maximum(margin[..., axis])
+        band = (_SPREADS * solution.clutter_spread[:, None]).clamp_min(clutter_band(dictionary))
+        edge = (band + _BAND_SIGMAS * deviation).maximum(margin[..., axis])
         is_target = valid & (coords[..., axis].abs() > edge)
     points, jacobian = dictionary.to_points(inside, margin / SIGMAS)
     order = energy(amplitudes.detach()).where(valid, -1.0).argsort(dim=1, descending=True, stable=True)

@@ -40,6 +40,7 @@ class Solution:
         amplitudes: [batch, K, snapshots].
         valid: [batch, K].
         noise, clutter_to_noise, status: [batch].
+        clutter_spread: the rms Doppler of the unresolved clutter in cells, [batch].
     """
 
     coords: Tensor
@@ -49,6 +50,7 @@ class Solution:
     noise: Tensor
     clutter_to_noise: Tensor
     status: Tensor
+    clutter_spread: Tensor
 
     @classmethod
     def empty(cls, problem: Problem) -> "Solution":
@@ -57,7 +59,9 @@ class Solution:
         coords = problem.y.real.new_zeros(batch, 1, len(problem.dictionary.axes))
         none = coords[:, 0, 0]
         amplitudes = problem.y.new_zeros(batch, 1, snapshots)
-        return cls(coords, coords.diag_embed(), amplitudes, coords[..., 0].bool(), none, none, none.long())
+        return cls(
+            coords, coords.diag_embed(), amplitudes, coords[..., 0].bool(), none, none, none.long(), none
+        )
 
     def select(self, scenes: Tensor) -> "Solution":
         return Solution(*(tensor[scenes] for tensor in vars(self).values()))

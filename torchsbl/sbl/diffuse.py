@@ -5,22 +5,25 @@ K is a sum of groups, each with a level that the evidence fits:
 
 - the halo: that space around every moving point, in proportion to its power. It holds channel errors and
   the extent of an object;
-- the ground: that space at zero Doppler, for clutter too dense to resolve. Further groups, under
-  Legendre polynomials of time, give it a Doppler spread of any shape.
+- the ground: that space at zero Doppler, for clutter too dense to resolve. Further groups spread it
+  under Gaussian spectra, each twice as wide as the last; their mixtures have heavier tails too.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchsbl.model.tensors import diagonal, energy
+from torchsbl.model.tensors import constants, diagonal, energy, phasor
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.state import State
 from torchsbl.sbl.whitening import Whitening
 
 STILL = 0.1  # Doppler cells
+_NARROWEST = 0.04  # Doppler cells
+_ROOM = 16
 _MOST_HALO = 0.1  # of the points' power
 _MOST_LEVEL = 1e10
 
@@ -41,20 +44,31 @@ class Diffuse:
         dictionary = evidence.dictionary
         scale = halo_powers(evidence, state).sqrt()[..., None, None]
         halo = (dictionary.per_transmitter(state.coords) * scale).flatten(1, 2)
-        groups = [halo, *ground_codes(evidence, state.diffuse.shape[1] - 1)]
-        codes = torch.cat(groups, 1).mT
+        halo = halo if _has_room(evidence) else halo[:, :0]
+        groups = state.diffuse.shape[1] - 1
+        tapers = polynomials(evidence, polynomials_for(groups))
+        ground = (still_codes(evidence)[:, None] * tapers[:, None]).flatten(1, 2)
+        codes = torch.cat([halo, ground], 1).mT
         length, count = codes.shape[1:]
         if count < length:
             basis, codes = torch.linalg.qr(codes)
         else:
             basis = torch.eye(length, dtype=codes.dtype, device=codes.device).expand(len(codes), -1, -1)
-        parts = codes.split([group.shape[1] for group in groups], -1)
-        return cls(basis, torch.stack([part @ part.mH for part in parts], 1))
+        halo, ground = codes.tensor_split([halo.shape[1]], -1)
+        by_order = ground.unflatten(-1, (len(tapers), -1))
+        mixed = [
+            (mix.to(codes) @ by_order).flatten(2) for mix in _spread_covariances(evidence, tapers, groups)
+        ]
+        return cls(basis, torch.stack([halo @ halo.mH, *(part @ ground.mH for part in mixed)], 1))
 
     def whitening(self, levels: Tensor) -> Whitening:
         """Against the groups at `levels` [batch, groups]."""
         covariance = levels[:, None].to(self.shapes) @ self.shapes.flatten(2)
         return Whitening.of(self.basis, covariance.view_as(self.shapes[:, 0]))
+
+    def ground_whitening(self, levels: Tensor) -> Whitening:
+        """Against the ground alone."""
+        return self.whitening(torch.cat([torch.zeros_like(levels[:, :1]), levels[:, 1:]], 1))
 
     def fit(self, evidence: Evidence, state: State, iterations: int = 4) -> State:
         """`state` with levels and powers nearer to those that the white-noise `evidence` favours."""
@@ -96,19 +110,58 @@ def doppler_cells(evidence: Evidence, state: State) -> Tensor:
 
 def halo_powers(evidence: Evidence, state: State) -> Tensor:
     """The power over the noise of each point with a halo, [batch, K]. The ground covers a still point's."""
-    moving = state.active & (doppler_cells(evidence, state) > STILL)
+    moving = state.active & (doppler_cells(evidence, state) > STILL) & _has_room(evidence)
     return (evidence.looks / evidence.snapshots)[:, None] / state.ridge.where(moving, torch.inf)
 
 
-def ground_codes(evidence: Evidence, orders: int) -> list[Tensor]:
-    """For each polynomial order, rows [batch, q, T] that span the ground's echo, at unit power per sample."""
+def _has_room(evidence: Evidence) -> bool:
+    """Whether halos can be told from noise. In a short pulse train a few of them would span all samples."""
+    _, transmitters, length = evidence.dictionary.legs[:3]
+    return length >= _ROOM * transmitters
+
+
+def spreads(groups: int) -> list[float]:
+    """The standard deviation of each ground group's Doppler, in cells."""
+    return [0.0, *(_NARROWEST * 2**n for n in range(groups - 1))]
+
+
+def polynomials_for(groups: int) -> int:
+    """How many polynomials of time follow the widest of `groups` down to about −50 dB."""
+    return math.ceil(3 + 12 * spreads(groups)[-1]) if groups > 1 else 1
+
+
+def still_codes(evidence: Evidence) -> Tensor:
+    """Rows [batch, q, T] that span the echo of still ground, at unit power per sample."""
     dictionary = evidence.dictionary
-    waveform = dictionary.radar.waveform
-    still = waveform._still_codes(dictionary.x, dictionary.shape)
-    still = still * (still.shape[-1] / energy(still, 2)).sqrt()[:, None, None]
-    times = waveform._times(dictionary.shape, still.device)
-    tapers = (torch.special.legendre_polynomial_p(2 * times / times[-1] - 1, n) for n in range(orders))
-    return [still * (taper / taper.square().mean().sqrt()) for taper in tapers]
+    still = dictionary.radar.waveform._still_codes(dictionary.x, dictionary.shape)
+    return still * (still.shape[-1] / energy(still, 2)).sqrt()[:, None, None]
+
+
+def polynomials(evidence: Evidence, count: int) -> Tensor:
+    """The first `count` polynomials that are orthogonal over the samples, [count, T], at unit power."""
+    times = _times(evidence)
+    degrees = torch.arange(min(count, len(times)), device=times.device)
+    legendre = torch.special.legendre_polynomial_p(2 * times[:, None] / times[-1] - 1, degrees)
+    return torch.linalg.qr(legendre).Q.T * math.sqrt(len(times))
+
+
+def _times(evidence: Evidence) -> Tensor:
+    """When each sample is taken, [T], in units of one over the Doppler cell."""
+    dictionary = evidence.dictionary
+    cell = dictionary.axes[dictionary.names.index("doppler")].cell
+    return cell * dictionary.radar.waveform._times(dictionary.shape, evidence.y.device)
+
+
+def _spread_covariances(evidence: Evidence, tapers: Tensor, groups: int) -> Tensor:
+    """Each group's correlation over time, in terms of the polynomials `tapers`: [groups, n, n]."""
+    if groups == 1:
+        return tapers.new_ones(1, 1, 1)
+    times = _times(evidence)
+    nodes = torch.linspace(-6, 6, 97, dtype=times.dtype, device=times.device)
+    weights = (-nodes.square() / 2).softmax(0)
+    dopplers = constants(spreads(groups), times.device)[:, None] * nodes
+    lines = phasor(2 * math.pi * dopplers[..., None] * times) @ tapers.T.cdouble() / len(times)
+    return ((lines.mH * weights) @ lines).real
 
 
 def _moments(posterior: Posterior) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsbl.model.tensors import abs2, diagonal, energy, indices
-from torchsbl.sbl.diffuse import STILL, doppler_cells, ground_codes
+from torchsbl.sbl.diffuse import STILL, doppler_cells, polynomials, polynomials_for, spreads, still_codes
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.gains import gain_score
 from torchsbl.sbl.state import State
@@ -25,7 +25,7 @@ def together(posterior: Posterior, chance: float = 1e-3) -> Tensor:
     """Which amplitudes [batch, K, K] correlate more than independent ones do with probability `chance`."""
     others = posterior.evidence.snapshots - 1
     level = 1 - chance ** (1 / others) if others else 0.5
-    return _correlation(posterior.moment) > max(level, 0.1)
+    return _correlation(posterior.moment) > max(level, 0.3)
 
 
 def slowest_alias(evidence: Evidence, state: State) -> tuple[Tensor, Tensor]:
@@ -71,11 +71,18 @@ def misfit(posterior: Posterior, state: State) -> Tensor:
     return sign | _cluttered(posterior, residual, 0) if _has_ground(posterior) else sign
 
 
-def spread(posterior: Posterior, state: State, orders: int) -> Tensor:
-    """The ground has more Doppler spread than `orders` polynomials follow."""
-    doppler = doppler_cells(posterior.evidence, state)
-    slow = (state.active & (doppler > STILL / 2) & (doppler < (1 + orders) / 2)).sum(-1) >= _CROWD - 1
-    return (slow & (state.diffuse[:, orders] > 0)) | _cluttered(posterior, posterior.residual(), orders)
+def slow_points(evidence: Evidence, state: State) -> Tensor:
+    """How many points lie where a ground a little wider than that of `state` would: a count, [batch]."""
+    doppler, widest = doppler_cells(evidence, state), spreads(state.diffuse.shape[1] - 1)[-1]
+    slow = state.active & (doppler > STILL / 2) & (doppler < 1.2 + 6 * widest)
+    return slow.sum(-1) * (state.diffuse[:, -1] > 0)
+
+
+def spread(posterior: Posterior, state: State) -> Tensor:
+    """The ground has more Doppler spread than the groups of `state` follow."""
+    groups = state.diffuse.shape[1] - 1
+    slow = slow_points(posterior.evidence, state) >= (1 if groups > 1 else 2)
+    return slow | _cluttered(posterior, posterior.residual(), polynomials_for(groups))
 
 
 def trapped(posterior: Posterior, state: State) -> Tensor:
@@ -89,6 +96,21 @@ def trapped(posterior: Posterior, state: State) -> Tensor:
     return ((beam.sum(-1) >= max(_CROWD, length / 8)) & moving & following).any(-1)
 
 
+def patched(posterior: Posterior, state: State) -> Tensor:
+    """Weak points follow a strong one at its very Doppler, as if it sat on a grating lobe and they made it up."""
+    pairs = _weak_pairs(posterior)
+    if "doppler" in (names := posterior.evidence.dictionary.names):
+        gap = posterior.evidence.dictionary.difference(state.coords[:, :, None], state.coords[:, None])
+        pairs = pairs & (gap[..., names.index("doppler")].abs() < STILL)
+    return (pairs.sum(1) >= 2).any(-1)
+
+
+def _weak_pairs(posterior: Posterior) -> Tensor:
+    """Whether point i is much weaker than point j and follows it, [batch, K, K]."""
+    energies = posterior.energies
+    return (energies[:, :, None] < _GHOST_POWER * energies[:, None]) & together(posterior, 0.03)
+
+
 def _has_ground(posterior: Posterior) -> bool:
     _, transmitters, length = posterior.evidence.dictionary.legs[:3]
     return length > transmitters
@@ -96,8 +118,7 @@ def _has_ground(posterior: Posterior) -> bool:
 
 def _followers(posterior: Posterior, state: State) -> Tensor:
     """A weak point follows a strong one, and shares its receive beam or its Doppler."""
-    energies = posterior.energies
-    pairs = (energies[:, :, None] < _GHOST_POWER * energies[:, None]) & together(posterior, 0.03)
+    pairs = _weak_pairs(posterior)
     result = pairs.flatten(1).any(-1)
     if not len(scenes := indices(result)):
         return result
@@ -113,7 +134,7 @@ def _followers(posterior: Posterior, state: State) -> Tensor:
 def _cluttered(posterior: Posterior, residual: Tensor, order: int) -> Tensor:
     """The `residual` exceeds noise in the ground clutter of this polynomial `order`."""
     evidence = posterior.evidence
-    codes = ground_codes(evidence, order + 1)[order]
+    codes = still_codes(evidence) * polynomials(evidence, order + 1)[-1]
     if evidence.whitening is not None:
         codes = evidence.whitening.apply(codes)
     rows = evidence.snapshots * residual.shape[2]

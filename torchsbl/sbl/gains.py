@@ -18,6 +18,7 @@ from torchsbl.sbl.state import State
 _VARIANCES = (-10.0, -1.1, 40)
 _PRICE = 3.0  # nats, for allowing errors at all
 _LONGEST_STEP = 0.4
+_LARGEST = 0.9  # nepers and radians: larger errors could pass a sidelobe off as the main lobe
 
 
 @dataclass(frozen=True)
@@ -100,8 +101,8 @@ class GainFit:
         size = now.square().sum(-1)
         price = (size[:, None] / (2 * variance.T) + occam).amin(-1) * (size > 0)
         promise = price - ((descent + values * at / 2) * at).sum(-1) + saving.clamp_min(0.0)
-        step = (vectors @ (widths * pull)[..., None])[..., 0] - now
-        step = step * (_LONGEST_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1.0)
+        step = _capped((vectors @ (widths * pull)[..., None])[..., 0], _LARGEST) - now
+        step = _capped(step, _LONGEST_STEP)
         shift = (system.drift @ step[..., None]).view(len(now), -1, state.active.shape[1]).mT
         following = replace(
             state,
@@ -124,6 +125,10 @@ def gain_score(posterior: Posterior, residual: Tensor, coords: Tensor) -> Tensor
     sizes = torch.cat([received, received.sum(-1, keepdim=True) * sent / sent.sum(-1, keepdim=True)], -1)
     pull = _pull(posterior, residual, _shares(posterior, coords))
     return (abs2(pull) / sizes.clamp_min(1e-300)).sum(-1) / posterior.noise
+
+
+def _capped(vectors: Tensor, most: float) -> Tensor:
+    return vectors * (most / vectors.abs().amax(-1, keepdim=True)).clamp_max(1.0)
 
 
 def _shares(posterior: Posterior, coords: Tensor) -> Tensor:

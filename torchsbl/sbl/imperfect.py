@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsbl.model.tensors import indices
+from torchsbl.model.tensors import constants, indices
 from torchsbl.problem import Solution
-from torchsbl.sbl.diffuse import Diffuse, ground_codes
+from torchsbl.sbl.diffuse import Diffuse, spreads, still_codes
+from torchsbl.sbl.doubt import slow_points
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.finish import finish, own_blocks
 from torchsbl.sbl.gains import GainFit
@@ -20,19 +21,24 @@ from torchsbl.sbl.state import State
 _CYCLES, _STEPS = 8, 3
 _IMPATIENCE = 3.0  # factor on the tolerance from one cycle to the next
 _MANY = 10
+_SLOW_CROWD = 5
 _STALE_HALO = 0.1  # cells between a point and where its halo was put
-_BURIED = 0.7  # of the threshold: the rough promise of a buried point that is worth a fit
+_BURIED_POINTS, _BURIED_SHARE = 2, 0.72  # so few points that explain so much of the ground are tried
 
 
 @dataclass(frozen=True)
 class Imperfect(WhiteNoise):
-    """Points, element errors, a halo and `orders` groups of ground clutter (no diffuse power if zero)."""
+    """Points, element errors, a halo and `groups` groups of ground clutter (no diffuse power if zero).
 
-    orders: int
+    A model that is not the `widest` gives up where the ground is plainly wider than it can follow.
+    """
+
+    groups: int
+    widest: bool
 
     def adopt(self, data: Evidence, state: State) -> State:
         """The points of `state`, with no errors or diffuse power yet."""
-        levels = data.total.new_zeros(len(data.y), self.orders + 1 if self.orders else 0)
+        levels = data.total.new_zeros(len(data.y), self.groups + 1 if self.groups else 0)
         errors = data.y.new_zeros(len(data.y), sum(data.dictionary.legs[:2]))
         return replace(state, diffuse=levels, log_gains=errors)
 
@@ -56,7 +62,7 @@ class Imperfect(WhiteNoise):
         """The evidence of the points, with the errors and levels held as `state` has them."""
         data = _with_errors(data, state)
         with torch.no_grad():
-            whitening = Diffuse.of(data, state).whitening(state.diffuse) if self.orders else None
+            whitening = Diffuse.of(data, state).whitening(state.diffuse) if self.groups else None
         return data.whitened(whitening)
 
     def propose(
@@ -64,32 +70,32 @@ class Imperfect(WhiteNoise):
     ) -> tuple[State, Tensor]:
         """As in white noise; but first any point that the diffuse power has taken for its own."""
         moved, ratio = super().propose(search, state, posterior, misses)
-        if not self.orders:
+        if not self.groups:
             return moved, ratio
         evidence = posterior.evidence
+        if not self.widest:
+            ratio = ratio * (slow_points(evidence, state) < _SLOW_CROWD)
         ground = state.diffuse[:, 1:].sum(-1) * posterior.noise * evidence.snapshots * evidence.samples
         scenes = indices((ground > search.sure * evidence.snapshots * posterior.noise) & (misses == 0))
         if not len(scenes):
             return moved, ratio
         state = state.select(scenes)
         white = evidence.select(scenes).unwhitened().posterior(state.coords, state.active, state.ridge)
-        dictionary, codes = white.evidence.dictionary, ground_codes(white.evidence, 1)[0]
+        dictionary, codes = white.evidence.dictionary, still_codes(white.evidence)
         still = (white.residual().flatten(1, 2) @ codes.mH @ codes).view_as(white.evidence.y)
-        peak = search.scan.peaks(dictionary, still, 1)
-        buried, strength = add_several(
-            state, white, peak, torch.ones_like(state.active[:, :1]), 1, search.sure
-        )
+        peaks = search.scan.peaks(dictionary, still, 3 * _BURIED_POINTS)
+        allowed = peaks[..., dictionary.names.index("doppler")].abs() < 1
+        buried, _ = add_several(state, white, peaks, allowed, _BURIED_POINTS, search.sure)
         # With few channels no point stands out of diffuse power fitted to it, however alone it is.
-        share = white.misfit * strength / (strength + evidence.samples) / ground[scenes]
-        promise = -dictionary.legs[0] * dictionary.legs[1] * (1 - share).clamp_min(1e-3).log()
-        wins = indices(promise > _BURIED * search.sure)
+        explained = white.misfit - white.evidence.posterior(buried.coords, buried.active, buried.ridge).misfit
+        wins = indices(explained > _BURIED_SHARE * ground[scenes])
         return moved.updated(scenes[wins], buried.select(wins)), ratio.index_fill(
             0, scenes[wins], search.sure
         )
 
     def divisible(self, state: State, posterior: Posterior) -> Tensor:
         """Not the coherent points with a halo, once there are many: more would only be fragments."""
-        if not self.orders:
+        if not self.groups:
             return state.active
         many = (state.count >= _MANY) & (posterior.evidence.looks == 1)
         return state.active & ~(visible(posterior.evidence, state)[0] & many[:, None])
@@ -100,7 +106,7 @@ class Imperfect(WhiteNoise):
             state, fitted = self.fit(evidence, state, FINAL)
         whitening, objects = fitted.evidence.whitening, state
         evidence = _with_errors(evidence, state)
-        if self.orders:
+        if self.groups:
             with torch.no_grad():
                 objects, left_out = merge(search.scan, fitted, state)
             evidence = replace(evidence, y=evidence.y - left_out).whitened(whitening)
@@ -109,15 +115,19 @@ class Imperfect(WhiteNoise):
         with torch.no_grad():
             posterior = evidence.posterior(objects.coords, objects.active, objects.ridge, slopes=True)
             widening = own_blocks(GainFit.of(posterior, objects).covariance, objects.active.shape[1])
-        clutter = state.diffuse[:, 1:].sum(-1)
-        return replace(solution, covariance=solution.covariance + widening, clutter_to_noise=clutter)
+        solution = replace(solution, covariance=solution.covariance + widening)
+        if not self.groups:
+            return solution
+        levels, widths = state.diffuse[:, 1:], constants(spreads(self.groups), widening.device)
+        spread = (levels @ widths.square() / levels.sum(-1).clamp_min(1e-300)).sqrt()
+        return replace(solution, clutter_to_noise=levels.sum(-1), clutter_spread=spread)
 
     def _cycle(
         self, data: Evidence, state: State, tolerance: float
     ) -> tuple[State, Posterior, State, Tensor]:
         """The points fitted, their posterior, the state with the next levels and errors, and what that promises."""
         evidence, anchors = _with_errors(data, state), state.coords
-        if self.orders:
+        if self.groups:
             diffuse = Diffuse.of(evidence, state)
             state = diffuse.fit(evidence, state, iterations=2)
             evidence = evidence.whitened(diffuse.whitening(state.diffuse))
@@ -126,7 +136,7 @@ class Imperfect(WhiteNoise):
         gains = GainFit.of(posterior, state)
         state = replace(state, cost=state.cost + gains.price)
         following = gains.following
-        if not self.orders:
+        if not self.groups:
             return state, posterior, following, gains.promise
         levels, promise = diffuse.step(posterior, state.diffuse)
         moved = ((state.coords - anchors).abs().amax(-1) * state.active).amax(-1) > _STALE_HALO

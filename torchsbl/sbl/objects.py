@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsbl.model.tensors import abs2, energy
-from torchsbl.sbl.diffuse import halo_powers
+from torchsbl.sbl.diffuse import STILL, Diffuse, doppler_cells, halo_powers
 from torchsbl.sbl.doubt import slowest_alias, together
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.refine import descend
@@ -26,7 +26,7 @@ def visible(evidence: Evidence, state: State) -> tuple[Tensor, Tensor]:
     """Whether each point's halo [batch, K], and the ground [batch], stand above the noise."""
     _, turns, length = evidence.dictionary.legs[:3]
     levels = state.diffuse * length / turns
-    return levels[:, :1] * halo_powers(evidence, state) > _VISIBLE, levels[:, 1] > _VISIBLE
+    return levels[:, :1] * halo_powers(evidence, state) > _VISIBLE, levels[:, 1:].sum(-1) > _VISIBLE
 
 
 def merge(scan: Scan, fitted: Posterior, state: State) -> tuple[State, Tensor]:
@@ -73,10 +73,11 @@ def _fragments(points: Posterior, state: State) -> Tensor:
     gap = dictionary.difference(state.coords[:, :, None], state.coords[:, None]).abs()
     apart, share = gap.amax(-1), points.energies[:, :, None] / points.energies[:, None].clamp_min(1e-300)
     # A still object has no halo of its own; only its slow modulation is a fragment.
-    still = (ground[:, None] & (halo_powers(evidence, state) == 0))[:, None]
+    still = (ground[:, None] & (doppler_cells(evidence, state) <= STILL))[:, None]
     directions = [name != "doppler" for name in dictionary.names]
     sideband = still & (gap[..., directions] < _SAME_DIRECTION).all(-1) & (share < _SIDEBAND)
-    blurred = (state.log_gains != 0).any(-1)[:, None, None] & ((apart < _ONE_OBJECT / 2) | (share < _FAINT))
+    blurred = (state.log_gains != 0).any(-1)[:, None] & (halo_powers(evidence, state) > 0)
+    blurred = blurred[:, None] & ((apart < _ONE_OBJECT / 2) | (share < _FAINT))
     return (halo[:, None] | sideband | blurred) & (apart < _ONE_OBJECT) & together(points)
 
 
@@ -96,20 +97,24 @@ def _aliases(scan: Scan, points: Posterior, state: State) -> tuple[Tensor, Tenso
     blurred = halo.any(-1) | (state.log_gains != 0).any(-1)
     alias, gap = dictionary.legs[2] / dictionary.legs[1], slow[:, :, None] - slow[:, None]
     line = (
-        ((gap - alias * (gap / alias).round()).abs() < _LINE) & state.active[:, None] & blurred[:, None, None]
+        ((gap - alias * (gap / alias).round()).abs() < _LINE)
+        & state.active[:, None]
+        & halo.any(-1)[:, None, None]
     )
     fast = fast & (blurred | ground)[:, None]
     if not fast.any():
         return state.coords, fast, line & fast[..., None], fast
     along = torch.tensor([name == "doppler" for name in dictionary.names], device=slow.device)
     still = slow[..., None] * along
-    odds, beams = _odds_of_fast(scan, points, still, line | torch.diag_embed(state.active))
+    odds, beams = _odds_of_fast(scan, points, state, still, line | torch.diag_embed(state.active))
     folded = fast & (odds < torch.where(halo.any(-1, keepdim=True), _ALIAS_ODDS_IN_HALO, _ALIAS_ODDS))
     grounded = folded & ground[:, None] & (slow.abs() < _ONE_OBJECT)
     return (still + beams).where(folded[..., None], state.coords), folded, line & folded[..., None], grounded
 
 
-def _odds_of_fast(scan: Scan, points: Posterior, still: Tensor, line: Tensor) -> tuple[Tensor, Tensor]:
+def _odds_of_fast(
+    scan: Scan, points: Posterior, state: State, still: Tensor, line: Tensor
+) -> tuple[Tensor, Tensor]:
     """Log odds [batch, K] of each point against the best one at the Doppler of `still`, and that one's angles.
 
     The channels at that Doppler hold the residual and the points that `line` [batch, K, K] names.
@@ -118,7 +123,11 @@ def _odds_of_fast(scan: Scan, points: Posterior, still: Tensor, line: Tensor) ->
     codes = dictionary.per_transmitter(still)
     codes = codes.conj() / energy(codes).clamp_min(1e-300).sqrt()[..., None]
     leak = torch.einsum("bju,bktu->bkjt", points.atoms.time[:, 0], codes)
-    channels = torch.einsum("blru,bktu->bklrt", points.residual(), codes)
+    # Away from the ground's own line, its Doppler sidelobes would blur the channels.
+    residual, ground = points.residual(), Diffuse.of(points.evidence, state).ground_whitening(state.diffuse)
+    cleared = ground.apply(ground.apply(residual), adjoint=True)
+    with_ground, without = (torch.einsum("blru,bktu->bklrt", r, codes) for r in (residual, cleared))
+    channels = with_ground.where((still.abs().amax(-1) < _ONE_OBJECT)[..., None, None, None], without)
     channels = channels + torch.einsum("bkjt,bjl,bjr->bklrt", leak * line[..., None], points.mean, space)
     own = space[..., None] * leak.diagonal(dim1=1, dim2=2).mT[:, :, None]
     beams, angles = scan.virtual_beams()

@@ -10,12 +10,14 @@ from torchsbl.model.tensors import indices
 from torchsbl.problem import Solution
 from torchsbl.sbl import doubt
 from torchsbl.sbl.beam import beam_search
+from torchsbl.sbl.diffuse import polynomials_for, spreads
 from torchsbl.sbl.evidence import Evidence
 from torchsbl.sbl.imperfect import Imperfect
+from torchsbl.sbl.objects import visible
 from torchsbl.sbl.search import GROWING, Search
 from torchsbl.sbl.state import State
 
-_GROUND_ORDERS = (1, 4, 12)
+_WIDER_GROUNDS = (4, 6, 8)  # groups
 _MOST_CODES = 1500  # rows of the ground's covariance factor
 _MARGIN = 3.0  # nats, in favour of fewer points and else of the simpler model
 _VALUES_IN_FLIGHT = 2**23
@@ -47,7 +49,7 @@ def _climb(
     solution: Solution,
 ) -> Solution:
     """Try the first model of `ladder` against the `record` score of `count` points; then the rest, where needed."""
-    model = Imperfect(ladder[0])
+    model = Imperfect(ladder[0], widest=len(ladder) == 1)
     search, spread = replace(search, model=model), torch.zeros_like(start.converged)
     with torch.no_grad():
         data = evidence.compressed()
@@ -56,7 +58,7 @@ def _climb(
         with torch.no_grad():
             part = data.select(scenes)
             found = search.prune(part, grown.select(scenes).packed(), GROWING)
-            found, escaped, spread[scenes] = _examine(model, search, part, found, len(ladder) > 1)
+            found, escaped, spread[scenes] = _examine(model, search, part, found)
             score = search.score(part, found)
             wins = indices(
                 ~(score >= record[scenes] + _MARGIN * torch.where(found.count < count[scenes], 1, -1))
@@ -74,37 +76,37 @@ def _climb(
     return solution.updated(scenes, _climb(part, search, ladder[1:], model.start(part), *standing))
 
 
-def _examine(
-    model: Imperfect, search: Search, data: Evidence, state: State, more: bool
-) -> tuple[State, Tensor, Tensor]:
-    """`state`, out of any sidelobe trap; where it was in one; and where `more` models are worth a try."""
+def _examine(model: Imperfect, search: Search, data: Evidence, state: State) -> tuple[State, Tensor, Tensor]:
+    """`state`, out of any sidelobe trap; where it was in one; and where a wider model is worth a try."""
     posterior = model.view(data, state).posterior(state.coords, state.active, state.ridge)
     escaped = torch.zeros_like(state.converged)
-    spread = doubt.spread(posterior, state, model.orders) if more else escaped.clone()
-    if len(scenes := indices(doubt.trapped(posterior, state))):
+    spread = escaped.clone() if model.widest else doubt.spread(posterior, state)
+    points = ~visible(data, state)[0].any(-1) if model.groups else ~escaped
+    if len(scenes := indices(doubt.trapped(posterior, state) | (points & doubt.patched(posterior, state)))):
         part, old = data.select(scenes), state.select(scenes)
         # The errors and the halo were fitted to wrong points; the ground was not.
         levels = old.diffuse * (torch.arange(old.diffuse.shape[1], device=scenes.device) > 0)
         clean = replace(old, diffuse=levels, log_gains=torch.zeros_like(old.log_gains))
-        points = beam_search(search, model.view(part, replace(clean, active=torch.zeros_like(old.active))))
-        new = search.prune(part, replace(points, diffuse=levels, log_gains=clean.log_gains), GROWING)
+        found = beam_search(search, model.view(part, replace(clean, active=torch.zeros_like(old.active))))
+        new = search.prune(part, replace(found, diffuse=levels, log_gains=clean.log_gains), GROWING)
         wins = indices(search.score(part, new) < search.score(part, old))
         state, escaped[scenes[wins]] = state.updated(scenes[wins], new.select(wins)), True
     return state, escaped, spread
 
 
 def _ladder(evidence: Evidence) -> list[int]:
-    """Orders of the ground model. Without more samples than transmitters, the ground looks like noise."""
+    """The ground groups of each model. A ground that could span all samples would look like noise."""
     dictionary = evidence.dictionary
     transmitters, length = dictionary.legs[1:3]
     if length <= transmitters:
         return [0]
     codes = transmitters * (1 + int(dictionary.axes[-1].cells) if "delay" in dictionary.names else 1)
-    ladder = [_GROUND_ORDERS[0]]
-    for orders in _GROUND_ORDERS[1:]:
-        if ladder[-1] * codes < length and orders * codes <= _MOST_CODES:
-            ladder.append(orders)
-    return ladder
+    wider = [
+        groups
+        for groups in _WIDER_GROUNDS
+        if polynomials_for(groups) * codes <= _MOST_CODES and spreads(groups)[-1] < 0.4 + length / (8 * codes)
+    ]
+    return [1, *wider]
 
 
 def _group_size(evidence: Evidence, search: Search) -> int:

@@ -105,10 +105,12 @@ class Search:
         """Cost plus the price of the points, [batch]: lower is better."""
         looks, peak = data.looks, data.snapshots * self.sure
         price = peak - looks * (1 + math.log(peak) - looks.log())
+        count = self.orders[state.count]
         if data.noise is None:
-            # With fewer looks than snapshots the evidence counts too few amplitudes as well.
-            price = price / (1 - (1 - looks / data.snapshots) * state.count / data.samples)
-        return state.cost + price * self.orders[state.count]
+            # With fewer looks than snapshots, each point also takes its share of the noise estimate.
+            share = ((1 - looks / data.snapshots) * state.count / data.samples).clamp(1e-9, 0.999)
+            count = count * -(-share).log1p() / share
+        return state.cost + price * count
 
     def peaks(self, posterior: Posterior, count: int) -> Tensor:
         """The highest peaks of the residual, [batch, count, D]."""
@@ -180,8 +182,9 @@ class Search:
         least, victim = posterior.significance().where(state.active, torch.inf).min(-1, keepdim=True)
         needless = (least[:, 0] < self.worth) & (misses == 0)
         full = state.count - needless.long() >= self.limit
+        patience = self._patience(posterior)
         tries = ~full & torch.where(
-            ratio > self.worth, misses <= _LOOK_AHEAD, misses < self._patience(posterior)
+            ratio > self.worth, (misses <= _LOOK_AHEAD) | (patience > 0), misses < patience
         )
         idle = indices(needless & ~tries)
         moved = moved.updated(idle, state.select(idle))
