@@ -169,7 +169,7 @@ def _in_units(dictionary: Dictionary, solution: Solution, width: int) -> Estimat
         valid=slots(valid),
         is_target=slots(is_target),
         noise_variance=solution.noise,
-        clutter_to_noise=solution.clutter_to_noise,
+        clutter_to_noise=solution.clutter_to_noise.clone(),
         status=solution.status,
         monostatic=dictionary.radar.monostatic,
     )

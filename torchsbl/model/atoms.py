@@ -1,6 +1,7 @@
 """Atoms and their slopes, kept as receive factor ⊗ time factor."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -34,17 +35,21 @@ class Atoms:
 
     def cross(self, other: "Atoms") -> Tensor:
         """⟨column i, column j of `other`⟩, [batch, C, C of other]."""
-        space = other.space.flatten(1, 2) @ self.space.flatten(1, 2).mH
-        time = other.time.flatten(1, 2) @ self.time.flatten(1, 2).mH
-        return other.fold(self.fold((space * time).mT, 1), 2)
+        space, time = self._conjugates
+        space, time = space.bmm(other.space.flatten(1, 2).mT), time.bmm(other.time.flatten(1, 2).mT)
+        return other.fold(self.fold(space * time, 1), 2)
 
     def project(self, y: Tensor) -> Tensor:
         """⟨column, snapshot⟩ [batch, C, snapshots] for y [batch, snapshots, rx, T]."""
-        space, time = self.space.flatten(1, 2).conj(), self.time.flatten(1, 2).conj()
+        space, time = self._conjugates
         if y.shape[-1] == 1:
-            return self.fold((space @ y[..., 0].mT) * time, 1)
-        filtered = (time @ y.flatten(1, 2).mT).unflatten(-1, y.shape[1:3])
-        return self.fold((filtered * space[:, :, None]).sum(-1), 1)
+            return self.fold(space.bmm(y[..., 0].mT) * time, 1)
+        filtered = time.bmm(y.flatten(1, 2).mT).view(-1, *y.shape[1:3])
+        return self.fold(filtered.bmm(space.reshape(-1, y.shape[2], 1)).view(*space.shape[:2], y.shape[1]), 1)
+
+    @cached_property
+    def _conjugates(self) -> tuple[Tensor, Tensor]:
+        return self.space.flatten(1, 2).conj_physical(), self.time.flatten(1, 2).conj_physical()
 
     def synthesise(self, amplitudes: Tensor) -> Tensor:
         """The echo [batch, snapshots, rx, T] of the K points at `amplitudes` [batch, K, snapshots]."""

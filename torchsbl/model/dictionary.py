@@ -108,13 +108,12 @@ class Dictionary:
 
     def atoms(self, coords: Tensor, slopes: bool = False) -> Atoms:
         """The atoms at `coords` [batch, K, D], with their slopes if asked."""
-        ramps = [ramp[:, None] for ramp in self.ramps.split(self.legs, -1)] if slopes else None
-        space, *legs = (leg[:, None] for leg in self.phasors(coords))
-        legs = [space * self.rx_gains[:, None, None], *legs]
-        if ramps:
-            legs = [leg * ramp for leg, ramp in zip(legs, ramps, strict=True)]
-        space, steering, doppler, *delay = legs
-        sent = (steering.flatten(1, 2) @ self.x).unflatten(1, steering.shape[1:3])
+        turns = phasor(coords @ self.rates)[:, None]
+        space, steering, doppler, *delay = (turns * self.ramps[:, None] if slopes else turns).split(
+            self.legs, -1
+        )
+        space = space * self.rx_gains[:, None, None]
+        sent = steering.flatten(1, 2).bmm(self.x).view(*steering.shape[:3], -1)
         time = self.radar.waveform._to_time(sent * delay[0] if delay else sent, self.shape) * doppler
         return Atoms(space, time, space.shape[1] - 1 - len(self.axes) if slopes else 0)
 

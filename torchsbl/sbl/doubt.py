@@ -75,7 +75,8 @@ def slow_points(evidence: Evidence, state: State) -> Tensor:
     """How many points lie where a ground a little wider than that of `state` would: a count, [batch]."""
     doppler, widest = doppler_cells(evidence, state), spreads(state.diffuse.shape[1] - 1)[-1]
     slow = state.active & (doppler > STILL / 2) & (doppler < 1.2 + 6 * widest)
-    return slow.sum(-1) * (state.diffuse[:, -1] > 0)
+    _, transmitters, length = evidence.dictionary.legs[:3]
+    return slow.sum(-1) * (state.diffuse[:, -1] * length > transmitters / 2)
 
 
 def spread(posterior: Posterior, state: State) -> Tensor:
@@ -108,7 +109,7 @@ def patched(posterior: Posterior, state: State) -> Tensor:
 def _weak_pairs(posterior: Posterior) -> Tensor:
     """Whether point i is much weaker than point j and follows it, [batch, K, K]."""
     energies = posterior.energies
-    return (energies[:, :, None] < _GHOST_POWER * energies[:, None]) & together(posterior, 0.03)
+    return (energies[:, :, None] < _GHOST_POWER * energies[:, None]) & together(posterior)
 
 
 def _has_ground(posterior: Posterior) -> bool:

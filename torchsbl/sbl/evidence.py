@@ -176,7 +176,7 @@ class Posterior:
     @cached_property
     def moment(self) -> Tensor:
         """Σ conj(mean[i]) mean[j] over the snapshots, [batch, K, K]."""
-        return (self.mean @ self.mean.mH).mT
+        return self.mean.conj_physical().bmm(self.mean.mT)
 
     @cached_property
     def energies(self) -> Tensor:
@@ -229,20 +229,20 @@ class Posterior:
     def coupling(self) -> Tensor:
         """ΞᴴΨ Σ for the slopes Ξ, [batch, D · K, K]."""
         count = self.mean.shape[1]
-        return self.gram[:, count:, :count] @ self.sigma
+        return self.gram[:, count:, :count].bmm(self.sigma)
 
     @cached_property
     def slope_residual(self) -> Tensor:
         """⟨slope, residual⟩, [batch, D, K, columns]."""
         count = self.mean.shape[1]
-        left = self.projection[:, count:] - self.gram[:, count:, :count] @ self.mean
+        left = self.projection[:, count:] - self.gram[:, count:, :count].bmm(self.mean)
         return left.unflatten(1, (-1, count))
 
     @cached_property
     def slope_gram(self) -> Tensor:
         """The slopes' inner products with the atoms' share taken out, [batch, D, K, D, K]."""
         count = self.mean.shape[1]
-        left = self.gram[:, count:, count:] - self.coupling @ self.gram[:, :count, count:]
+        left = self.gram[:, count:, count:] - self.coupling.bmm(self.gram[:, :count, count:])
         return left.unflatten(2, (-1, count)).unflatten(1, (-1, count))
 
     def descent(self) -> Tensor:

@@ -1,5 +1,7 @@
 """The default estimator."""
 
+from contextlib import nullcontext
+
 import torch
 
 from torchsbl.estimator import Estimator
@@ -7,6 +9,7 @@ from torchsbl.model.radar import Radar
 from torchsbl.problem import Problem, Solution
 from torchsbl.sbl.evidence import Evidence
 from torchsbl.sbl.field import conclude, first_search
+from torchsbl.sbl.implicit import wants_gradients
 from torchsbl.sbl.search import Search
 
 
@@ -26,8 +29,11 @@ class FastSBL(Estimator):
         self.false_alarm = false_alarm
 
     def _solve(self, problem: Problem) -> Solution:
-        with torch.no_grad():
-            data = Evidence.of(problem).compressed()
-            search = Search.of(data, self.false_alarm, self.max_components)
-            state, cut_short = first_search(search, data).grow(data)
-        return conclude(problem, search, state, cut_short)
+        evidence = Evidence.of(problem)
+        # Inference mode spares each of the many small operations its bookkeeping.
+        with nullcontext() if wants_gradients(evidence) else torch.inference_mode():
+            with torch.no_grad():
+                data = evidence.compressed()
+                search = Search.of(data, self.false_alarm, self.max_components)
+                state, cut_short = first_search(search, data).grow(data)
+            return conclude(problem, search, state, cut_short)

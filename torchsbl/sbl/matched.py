@@ -38,15 +38,16 @@ def lag_powers(samples: Tensor, x: Tensor, rx: Tensor, tx: Tensor, points: int) 
     The snapshots are summed before the grid is formed, so only real powers are ever held.
     """
     count, device = samples.shape[-1], samples.device
-    beams = (rx @ samples.transpose(1, 2).flatten(2)).unflatten(2, (-1, count))
-    sent = (tx @ x.conj()).mT
+    beams = (rx @ samples.transpose(1, 2).flatten(2)).view(-1, samples.shape[1], count)
+    products = beams.conj_physical().mT.bmm(beams).view(len(x), len(rx), count * count)
     earlier = torch.arange(count, device=device)
     later = earlier[:, None] + earlier  # [lag, earlier pulse]; pairs past the end get zero weight
     pairs = (earlier * count + later.clamp_max(count - 1)).flatten()
-    products = (beams.mH @ beams).flatten(2).mT.index_select(1, pairs).unflatten(1, (count, count))
-    padded = torch.cat([sent, torch.zeros_like(sent)], 1)
-    weights = padded.unfold(1, count, 1)[:, :count].mT * sent.conj()[:, None]
-    lags = (products.mT @ weights).flatten(2).mT.contiguous()
+    products = products.mT.contiguous().index_select(1, pairs).view(-1, count, len(rx))
+    sent = x.conj_physical().mT @ tx.T
+    shifted = torch.cat([sent, torch.zeros_like(sent)], 1).flatten(1).unfold(1, sent[0].numel(), len(tx))
+    weights = (shifted[:, :count] * sent.conj_physical().flatten(1)[:, None]).view(-1, count, len(tx))
+    lags = products.mT.bmm(weights).view(len(x), count, -1).mT.contiguous()
     turns = phasor(
         2 * math.pi / points * torch.outer(earlier, torch.arange(points, device=device) - points // 2).float()
     )
