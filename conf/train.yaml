@@ -2,6 +2,7 @@ defaults:
   - radar: paper
   - scene: scattered
   - _self_
+  - override hydra/job_logging: none
 
 # Receives weights.pt, last.ckpt, config.yaml and logs/. A run resumes from the checkpoint that it finds there.
 output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}
@@ -19,10 +20,10 @@ estimator:
 
 training:
   epochs: 16
-  scenes_per_epoch: 512
+  scenes_per_epoch: 576
   validation_scenes: 128
-  batch_size: 16  # in each process
-  learning_rate: 0.05
+  batch_size: 24  # in each process
+  learning_rate: 0.08
 
 trainer:  # arguments of lightning.Trainer
   accelerator: auto
@@ -33,9 +34,3 @@ hydra:
   run:
     dir: .
   output_subdir: null
-  job_logging:
-    root:
-      handlers: [console]
-    handlers:
-      file:
-        delay: true

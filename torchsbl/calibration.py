@@ -27,6 +27,7 @@ _SETTLED = 1.0  # nats that a step may still promise, for each parameter
 _LONGEST_STEP = 0.5  # nepers and radians
 _PRIOR = 1.0  # the same, rms: holds what the scenes say nothing about, such as a dead element's phase
 _POOR = 0.05  # a standard deviation of 0.4 dB and 3°, as bad as no calibration
+_DB_PER_NEPER = 20 / math.log(10)
 _GROUND_ORDERS = 4
 _VALUES_IN_FLIGHT = 2**22
 
@@ -57,14 +58,13 @@ def calibrate(radar: Radar, y: TensorLike, x: TensorLike) -> Radar:
             break
     else:
         warnings.warn("the gains did not settle: the scenes may not share one set of errors", stacklevel=3)
-    if skipped := len(y) - sum(int(state.active.any(1).sum()) for state in states):
-        if skipped == len(y):
-            raise ValueError(f"calibration needs echoes, but none were found in {len(y)} scenes")
-        if faulty := scenes.faulty():
-            warnings.warn(f"{faulty} scenes are left out: y or x is not finite, or x is zero", stacklevel=3)
+    if faulty := scenes.faulty():
+        warnings.warn(f"{faulty} scenes are left out: y or x is not finite, or x is zero", stacklevel=3)
+    if not any(state.active.any() for state in states):
+        raise ValueError(f"calibration needs echoes, but none were found in {len(y)} scenes")
     if (worst := float(((basis @ covariance) * basis).sum(1).max().sqrt())) > _POOR:
         warnings.warn(
-            f"a gain is known only to {20 * math.log10(math.e) * worst:.2g} dB or {math.degrees(worst):.2g}°: "
+            f"a gain is known only to {_DB_PER_NEPER * worst:.2g} dB or {math.degrees(worst):.2g}°: "
             "supply more scenes or stronger echoes, and look for a dead element",
             stacklevel=3,
         )
@@ -104,7 +104,7 @@ class _Scenes:
 def _descend(
     scenes: _Scenes, states: list[State], basis: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor, int]:
-    """Gauss-Newton steps on the `weights` of `basis`: the new weights, their covariance and the steps taken."""
+    """Gauss-Newton on the `weights` of `basis`: the new weights, their covariance and the steps taken."""
     eye = torch.eye(len(weights), dtype=weights.dtype, device=weights.device)
     for steps in range(1, _STEPS + 1):  # noqa: B007
         curvature, descent = eye / _PRIOR**2, -weights / _PRIOR**2

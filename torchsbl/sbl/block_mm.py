@@ -15,7 +15,7 @@ from torchsbl.sbl.block_grid import matched_grid, spread_points, with_peaks
 from torchsbl.sbl.block_published import recursion
 from torchsbl.sbl.block_step import Grid, Layer, iterate
 from torchsbl.sbl.evidence import Evidence
-from torchsbl.sbl.field import FIRST_LIMIT, conclude
+from torchsbl.sbl.field import conclude, first_search
 from torchsbl.sbl.finish import solution_at
 from torchsbl.sbl.search import Search
 from torchsbl.sbl.state import State
@@ -80,7 +80,7 @@ class BlockMMSBL(Estimator):
         with torch.no_grad():
             data = Evidence.of(problem).compressed()
             search = Search.of(data, self.false_alarm, self.max_components)
-            first = replace(search, limit=min(search.limit, FIRST_LIMIT))
+            first = first_search(search, data)
             state, cut_short = first.grow(data, anneal(data, first, self.points, self.iterations))
         return conclude(problem, search, state, cut_short)
 

@@ -12,15 +12,16 @@ from torchsbl.estimator import Estimator
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import diagonal
 from torchsbl.problem import Problem, Solution
-from torchsbl.sbl.block_grid import greedy_grid
+from torchsbl.sbl.block_grid import greedy_grid, matched_grid
 from torchsbl.sbl.block_step import Grid, Layer, fixed_point, gate, iterate
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.finish import solution_at
+from torchsbl.sbl.scan import Scan
 from torchsbl.sbl.threshold import peak_ratio
 from torchsbl.sbl.weights import PACKAGED, read_weights, write_weights
 
 _FALSE_ALARM = 1e-3
-_SOFTNESS = 0.25
+_SOFTNESS = 0.2
 _STEP_OF = {"aod": 0, "aoa": 1, "doppler": 2, "delay": 2}  # an elevation takes its azimuth's step size
 _SETTLED = 3.0  # standard deviations, rms, that a converged fit may still have to go
 
@@ -68,8 +69,8 @@ class UnrolledSBL(Estimator):
                 f"layers must be {stored_layers} for the weights {weights}, got {layers}: pass weights=None"
             )
         # Logarithms of factors on the plain iteration's settings, so zero is neutral.
-        shapes = dict.fromkeys(("inflation", "exponent", "threshold", "radius"), (self.layers,))
-        shapes |= {"steps": (self.layers, 3), "detection": ()}
+        shapes = {name: [self.layers] for name in ("inflation", "exponent", "threshold", "radius")}
+        shapes |= {"steps": [self.layers, 3], "detection": []}
         device = radar.rx.offsets.device
         self.log_factors = nn.ParameterDict({n: torch.zeros(s, device=device) for n, s in shapes.items()})
         self.power_update = power_update
@@ -103,10 +104,9 @@ class UnrolledSBL(Estimator):
     def _solve(self, problem: Problem) -> Solution:
         evidence = Evidence.of(problem)
         grid = self._unroll(evidence)
-        kept = grid.presence > 0.5
-        posterior = replace(grid, presence=kept.double()).posterior(evidence, slopes=True)
+        posterior = replace(grid, presence=(grid.presence > 0.5).double()).posterior(evidence, slopes=True)
         status = torch.where(_settled(posterior), Status.OK, Status.NO_CONVERGENCE)
-        status = status.masked_fill(kept.all(1), Status.COMPONENT_LIMIT)
+        status = status.masked_fill(_left_over(posterior), Status.COMPONENT_LIMIT)
         return replace(solution_at(posterior, grid.coords), status=status)
 
     def _unroll(self, evidence: Evidence) -> Grid:
@@ -155,3 +155,11 @@ def _settled(posterior: Posterior) -> Tensor:
     descent = posterior.descent().detach()[..., None]
     distance = (descent * torch.cholesky_solve(descent, posterior.information.detach())).sum((1, 2))
     return distance <= _SETTLED**2 * posterior.active.sum(1) * len(posterior.evidence.dictionary.axes)
+
+
+def _left_over(posterior: Posterior) -> Tensor:
+    """Whether the residual holds an echo that noise would hardly ever mimic, [batch]."""
+    evidence, residual = posterior.evidence, posterior.residual().detach()
+    peak = Scan.of(evidence.dictionary).peaks(evidence.dictionary, residual, 1)
+    least = peak_ratio(_FALSE_ALARM**2, evidence.snapshots, evidence.dictionary.axes)
+    return matched_grid(evidence, residual, peak, least).presence[:, 0] > 0

@@ -16,7 +16,7 @@ from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import pad_slots
 from torchsbl.simulation import Scene, simulate
 
-Item: TypeAlias = tuple[Tensor, ...]
+Item: TypeAlias = tuple[Tensor, Tensor, Tensor, Tensor]
 
 # Far from the trials 0, 1, … that evaluations draw, so that those are unseen whatever the seed.
 _FIRST_TRIAL = 2**31
@@ -47,7 +47,7 @@ class Simulated:
 
 
 class Recorded:
-    """The scenes of captures with truth, as an endless run: `held_out` of them, then the rest over and over."""
+    """Captures with truth as an endless run: `held_out` scenes, then the rest over and over."""
 
     def __init__(self, paths: Sequence[str], held_out: int, seed: int) -> None:
         captures = [load_capture(path)._batched() for path in paths]
@@ -67,7 +67,8 @@ class Recorded:
             count = len(self._order) - self._held_out
             lap, place = divmod(number - self._held_out, count)
             number = self._held_out + np.random.default_rng([self._seed, lap]).permutation(count)[place]
-        return tuple(tensor[self._order[number]] for tensor in self._tensors)
+        y, x, points, valid = (tensor[self._order[number]] for tensor in self._tensors)
+        return y, x, points, valid
 
 
 def _labelled(path: str, capture: Capture, first: Capture) -> Item:

@@ -1,5 +1,6 @@
 """One training run, from its config."""
 
+import math
 import pickle
 import warnings
 from pathlib import Path
@@ -21,7 +22,7 @@ _FORMAT_VERSION = 1
 _LONGEST_GRADIENT = 0.1  # a scene on the edge of a gate has a gradient far above the others'
 
 
-def train(config: DictConfig) -> UnrolledSBL:
+def train(config: DictConfig) -> None:
     """Train as conf/train.yaml describes, from the checkpoint in `output_dir` if there is one."""
     folder, schedule = Path(config.output_dir), Schedule(**config.training)
     scenes = _scenes(config, schedule)
@@ -44,16 +45,16 @@ def train(config: DictConfig) -> UnrolledSBL:
     )
     if schedule.scenes_per_epoch % trainer.world_size or schedule.validation_scenes % trainer.world_size:
         raise ValueError(
-            f"scenes_per_epoch and validation_scenes must be multiples of the {trainer.world_size} processes, "
+            f"scenes_per_epoch and validation_scenes must divide among {trainer.world_size} processes, "
             f"got {schedule.scenes_per_epoch} and {schedule.validation_scenes}"
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", ".*LeafSpec")
         warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty")
         trainer.fit(
             Trainee(estimator, scenes, schedule), ckpt_path=checkpoint if checkpoint.exists() else None
         )
-    return estimator.eval()
 
 
 def _scenes(config: DictConfig, schedule: Schedule) -> Simulated | Recorded:
@@ -68,10 +69,11 @@ def _scenes(config: DictConfig, schedule: Schedule) -> Simulated | Recorded:
 
 
 class _Record(Callback):
-    """Writes the config and the weights, and stamps checkpoints with the settings that made them."""
+    """Writes the config and the best weights, and stamps checkpoints with the settings that made them."""
 
     def __init__(self, config: DictConfig, estimator: UnrolledSBL) -> None:
         self.config, self.estimator, self.folder = config, estimator, Path(config.output_dir)
+        self.best = math.inf
         settings: Any = OmegaConf.to_container(config, resolve=True)
         # A run may be made longer, or move to another machine.
         del settings["output_dir"], settings["trainer"], settings["training"]["epochs"]
@@ -93,9 +95,18 @@ class _Record(Callback):
             self.folder.mkdir(parents=True, exist_ok=True)
             OmegaConf.save(self.config, self.folder / "config.yaml", resolve=True)
 
-    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if trainer.is_global_zero:
-            self.estimator.save(self.folder / "weights.pt")
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        # The gradient does not see a point jump to another echo, so a late epoch can be a worse one.
+        if (loss := float(trainer.callback_metrics["validation_gospa"])) < self.best:
+            self.best = loss
+            if trainer.is_global_zero:
+                self.estimator.save(self.folder / "weights.pt")
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self.best}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.best = state["best"]
 
     def on_save_checkpoint(
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]

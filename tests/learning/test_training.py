@@ -1,0 +1,180 @@
+import csv
+import itertools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from torchsbl.cli.hydra_app import config_folder
+from torchsbl.experiments.training import soft_gospa
+from torchsbl.experiments.training.data import Recorded, Simulated
+from torchsbl.experiments.training.loss import expected_cost
+from torchsbl.io import Capture, save_capture
+from torchsbl.sbl.unrolled import UnrolledSBL
+from torchsbl.simulation import Scattered, Scene, paper_radar, score, simulate
+
+hydra = pytest.importorskip("hydra")
+pytest.importorskip("lightning")
+
+TINY = [
+    "radar.tx=4",
+    "radar.rx=4",
+    "estimator.layers=2",
+    "estimator.max_components=8",
+    "training.epochs=2",
+    "training.scenes_per_epoch=8",
+    "training.validation_scenes=4",
+    "training.batch_size=4",
+    "trainer.accelerator=cpu",
+    "+trainer.enable_progress_bar=false",
+]
+
+
+def run(folder, *overrides):
+    from torchsbl.experiments.training.run import train
+
+    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
+        train(hydra.compose("train", [*TINY, f"output_dir={folder}", *overrides]))
+    return folder
+
+
+def state(folder):
+    return torch.load(folder / "last.ckpt", weights_only=True)["state_dict"]
+
+
+def logged(folder):
+    logs = [csv.DictReader(path.read_text().splitlines()) for path in sorted(folder.glob("logs/*/*.csv"))]
+    return [float(row["validation_gospa"]) for log in logs for row in log if row["validation_gospa"]]
+
+
+def capture_file(path, radar, scene, trials, labelled=True):
+    y, x, truth = simulate(radar, scene, trials)
+    save_capture(path, Capture(radar, y, x, truth=truth if labelled else None))
+    return str(path)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    return run(tmp_path_factory.mktemp("finished"))
+
+
+def test_the_loss_is_the_least_expected_gospa_over_all_pairings():
+    generator = torch.Generator().manual_seed(0)
+    squares, presence = 0.4 * torch.rand(6, 3, 4, generator=generator), torch.rand(6, 4, generator=generator)
+
+    def by_hand(squares, presence, pairing):
+        paired = sum(
+            presence[j] * min(squares[i, j], 0.25) + (1 - presence[j]) / 8 for i, j in enumerate(pairing)
+        )
+        return paired + sum(presence[j] / 8 for j in range(4) if j not in pairing)
+
+    pairings = list(itertools.permutations(range(4), 3))
+    least = [
+        min(by_hand(s, p, pairing) for pairing in pairings) for s, p in zip(squares, presence, strict=True)
+    ]
+    cost = expected_cost(squares, torch.ones(6, 3, dtype=torch.bool), presence, 0.5)
+    torch.testing.assert_close(cost, torch.stack(least))
+
+
+def test_with_hard_gates_the_loss_is_gospa_in_any_order_of_the_truth():
+    radar, scene = paper_radar(), Scene(Scattered(speed=(10.0, 29.0)), Scattered(count=(0, 0)), scnr_db=-10.0)
+    y, x, truth = simulate(radar, scene, 8)
+    estimator = UnrolledSBL(radar, 8, weights=None)
+    loss = soft_gospa(estimator, y, x, truth.points.flip(1).numpy(), truth.valid.flip(1).numpy())
+    estimate = estimator(y, x)
+    assert torch.equal(estimate.valid, estimate.is_target)
+    torch.testing.assert_close(loss, score(radar, x, truth, estimate).gospa, rtol=0, atol=2e-4)
+
+
+def test_gradients_are_finite_on_silence_noise_and_noiseless_echoes():
+    radar = paper_radar()
+    y, x, truth = simulate(radar, Scene(noise_variance=0.0), 3)
+    y[0], y[1] = 0.0, torch.randn(y[1].shape, dtype=y.dtype, generator=torch.Generator().manual_seed(0))
+    estimator, valid = UnrolledSBL(radar).train(), truth.valid & (torch.arange(3) == 2)[:, None]
+    soft_gospa(estimator, y.requires_grad_(), x, truth.points, valid).sum().backward()
+    assert all(t.grad.isfinite().all() and t.grad.any() for t in (y, *estimator.parameters()))
+
+
+def test_training_lowers_the_gospa_of_unseen_scenes(tmp_path):
+    steps = ["training.scenes_per_epoch=96", "training.batch_size=8", "training.learning_rate=0.15"]
+    run(tmp_path, "estimator.layers=4", "estimator.max_components=16", *steps)
+    radar = paper_radar(4, 4)
+    y, x, truth = simulate(radar, Scene.scattered(scnr_db=-10.0), 48)
+    estimators = (UnrolledSBL(radar, 16, layers=4, weights=w) for w in (tmp_path / "weights.pt", None))
+    trained, plain = (score(radar, x, truth, estimator(y, x)).mean_gospa for estimator in estimators)
+    assert trained.high < plain.low
+
+
+def test_the_saved_weights_give_the_best_logged_loss(finished):
+    radar = paper_radar(4, 4)
+    scenes = Simulated(radar, Scene.scattered(), (-25.0, 5.0), seed=0)
+    batch = torch.utils.data.default_collate([scenes[n] for n in range(4)])
+    loss = soft_gospa(UnrolledSBL(radar, 8, weights=finished / "weights.pt"), *batch).mean()
+    assert len(logged(finished)) == 2 and loss == pytest.approx(min(logged(finished)), rel=1e-5)
+    assert "layers: 2" in (finished / "config.yaml").read_text()
+
+
+def test_an_interrupted_run_resumes_to_the_same_end(finished, tmp_path, monkeypatch):
+    from torchsbl.experiments.training.module import Trainee
+
+    def crash(self, *_):
+        if self.global_step == 3:
+            raise RuntimeError("power cut")
+
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="power cut"):
+        patch.setattr(Trainee, "on_train_batch_end", crash)
+        run(tmp_path)
+    torch.testing.assert_close(state(run(tmp_path)), state(finished), rtol=0, atol=0)
+    assert logged(tmp_path) == logged(finished)
+
+
+def test_two_processes_train_as_one(finished, tmp_path):
+    script, environment = Path(__file__).parents[2] / "train.py", {**os.environ, "OMP_NUM_THREADS": "1"}
+    environment |= {
+        "MASTER_ADDR": "127.0.0.1",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
+    command = [sys.executable, script, *TINY, "output_dir=out", "trainer.devices=2", "training.batch_size=2"]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0 and "2 processes" in done.stderr, done.stderr
+    torch.testing.assert_close(state(tmp_path / "out"), state(finished), rtol=1e-3, atol=1e-4)
+    assert logged(tmp_path / "out") == pytest.approx(logged(finished), rel=1e-3)
+
+
+def test_it_trains_on_captures_and_never_on_the_scenes_held_out(tmp_path):
+    radar = paper_radar(3, 5)
+    scenes = {"a": Scene(), "b": Scene.scattered()}
+    paths = [capture_file(tmp_path / f"{name}.npz", radar, scene, 5) for name, scene in scenes.items()]
+    recorded = Recorded(paths, held_out=4, seed=0)
+    seen = [complex(recorded[n][0][0, 0, 0]) for n in range(28)]
+    assert len(set(seen)) == 10 and not set(seen[:4]) & set(seen[4:])
+    trained = state(run(tmp_path / "out", f"captures=[{','.join(paths)}]"))
+    assert all(values.any() for values in trained.values())
+
+
+def test_unsuitable_captures_are_refused(tmp_path):
+    good = capture_file(tmp_path / "good.npz", paper_radar(), Scene(), 5)
+    bare = capture_file(tmp_path / "bare.npz", paper_radar(), Scene(), 5, labelled=False)
+    other = capture_file(tmp_path / "other.npz", paper_radar().replace(carrier=77e9), Scene(), 5)
+    for paths, held_out, message in (
+        ([bare], 1, "truth"),
+        ([good, other], 1, "carrier_hz"),
+        ([good], 5, "fewer"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            Recorded(paths, held_out, seed=0)
+
+
+@pytest.mark.parametrize("override", ["training.batch_size=0", "scnr_db=[5,0]", "seed=-1", "seed=1"])
+def test_bad_settings_and_another_runs_folder_are_refused(finished, override):
+    with pytest.raises(ValueError, match=override.split("=")[0].removeprefix("training.")):
+        run(finished, override)
+
+
+def test_a_foreign_checkpoint_is_not_loaded(tmp_path):
+    torch.save({"torchsbl": Path()}, tmp_path / "last.ckpt")
+    with pytest.raises(ValueError, match="checkpoint of this command"):
+        run(tmp_path)
