@@ -10,7 +10,7 @@ from torchsbl.estimate import Estimate, Status
 from torchsbl.model.ambiguity import blind_to_departure, doppler_limit
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
-from torchsbl.model.tensors import TensorLike, as_tensor, constants, energy, pad_slots, take
+from torchsbl.model.tensors import TensorLike, as_tensor, energy, pad_slots, take
 from torchsbl.problem import NOISE_FLOOR, Problem, Solution
 
 CLUTTER_BAND_CELLS = 0.05
@@ -144,8 +144,7 @@ def _in_units(dictionary: Dictionary, solution: Solution, width: int) -> Estimat
     turned = dictionary.phasors((solution.coords - coords).detach() * (dictionary.period > 0))
     amplitudes = amplitudes * turned[0][..., :1] * turned[1][..., :1]
     margin = SIGMAS * solution.covariance.detach().diagonal(dim1=-2, dim2=-1).sqrt()
-    low = constants([axis.low / axis.cell for axis in dictionary.axes], coords.device)
-    inside = coords.clamp(low, 2 * dictionary.centre - low)
+    inside = dictionary.clamp(coords)
     valid = solution.valid & ((coords - inside).abs() <= margin + 1e-9).all(-1)
     is_target = valid
     if "doppler" in dictionary.names:

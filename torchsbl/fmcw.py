@@ -154,5 +154,14 @@ def _distinct(dictionary: Dictionary, coords: Tensor, place: Tensor, power: Tens
     apart = ((place[:, None] - place + bins / 2) % bins - bins / 2).abs()
     nearest = apart - _OWN_BIN
     envelope = 1 / (math.pi * nearest * (nearest.square() - 1)).clamp_min(1.0)
-    covered = (apart < _SAME_RANGE) | (power[:, None] < _SIDELOBE_MARGIN * envelope.square() * power)
-    return ~(alike & covered).tril(-1).any(-1)
+    sidelobe = power[:, None] < _SIDELOBE_MARGIN * envelope.square() * power
+    # A faint sidelobe is easily taken for its Doppler alias, at another angle.
+    echoed = alike | (_same_line(dictionary, coords) & (apart >= _SAME_RANGE))
+    return ~((alike & (apart < _SAME_RANGE)) | (echoed & sidelobe)).tril(-1).any(-1)
+
+
+def _same_line(dictionary: Dictionary, coords: Tensor) -> Tensor:
+    """Whether two detections [n, n] share a Doppler cell, aliases included."""
+    loops = dictionary.legs[2] / dictionary.legs[1]
+    doppler = coords[:, -1] * ("doppler" in dictionary.names)
+    return ((doppler[:, None] - doppler + loops / 2) % loops - loops / 2).abs() < 1

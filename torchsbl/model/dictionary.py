@@ -26,8 +26,9 @@ class Dictionary:
         x: the symbols as radiated, transmit gains included, [batch, tx, T].
         rx_gains: [batch, rx].
         shape: the waveform's trailing shape, whose product is T.
-        cell, centre, period: [D]; one cell in the axis's unit, then the middle of the search and the
-            period in cells (zero where there is none).
+        cell: one cell in each axis's unit, [D].
+        low, centre, period: the lower search limit, the middle of the search and the period (zero
+            where there is none), in cells, [D].
         rates: radians per cell, [D, all legs' samples]; `legs` gives the length of each.
         ramps: what turns a leg into each block of `Atoms`, [P, all legs' samples].
     """
@@ -38,6 +39,7 @@ class Dictionary:
     rx_gains: Tensor
     shape: Shape
     cell: Tensor
+    low: Tensor
     centre: Tensor
     period: Tensor
     rates: Tensor
@@ -77,6 +79,7 @@ class Dictionary:
             rx_gains=radar.rx.gains.to(device).expand(len(x), -1),
             shape=shape,
             cell=cell,
+            low=constants([a.low / a.cell for a in axes], device),
             centre=constants([(a.low + a.high) / 2 / a.cell for a in axes], device),
             period=constants([a.period / a.cell if a.period < math.inf else 0.0 for a in axes], device),
             rates=rates,
@@ -127,6 +130,10 @@ class Dictionary:
     def wrap(self, coords: Tensor) -> Tensor:
         """`coords` moved by whole periods to the period around the middle of the search."""
         return self.centre + self.difference(coords, self.centre)
+
+    def clamp(self, coords: Tensor) -> Tensor:
+        """`coords` moved to within the search limits."""
+        return coords.clamp(self.low, 2 * self.centre - self.low)
 
     def difference(self, a: Tensor, b: Tensor) -> Tensor:
         """a − b in cells, the short way round on periodic axes."""

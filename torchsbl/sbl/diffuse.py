@@ -49,11 +49,7 @@ class Diffuse:
         tapers = polynomials(evidence, polynomials_for(groups))
         ground = (still_codes(evidence)[:, None] * tapers[:, None]).flatten(1, 2)
         codes = torch.cat([halo, ground], 1).mT
-        length, count = codes.shape[1:]
-        if count < length:
-            basis, codes = torch.linalg.qr(codes)
-        else:
-            basis = torch.eye(length, dtype=codes.dtype, device=codes.device).expand(len(codes), -1, -1)
+        basis, codes = _orthonormal(codes)
         halo, ground = codes.tensor_split([halo.shape[1]], -1)
         by_order = ground.unflatten(-1, (len(tapers), -1))
         mixed = [
@@ -143,6 +139,20 @@ def polynomials(evidence: Evidence, count: int) -> Tensor:
     degrees = torch.arange(min(count, len(times)), device=times.device)
     legendre = torch.special.legendre_polynomial_p(2 * times[:, None] / times[-1] - 1, degrees)
     return torch.linalg.qr(legendre).Q.T * math.sqrt(len(times))
+
+
+def _orthonormal(codes: Tensor) -> tuple[Tensor, Tensor]:
+    """A basis [batch, T, m] that holds the columns `codes` [batch, T, n], and them in that basis."""
+    length, count = codes.shape[1:]
+    if count >= length:
+        return torch.eye(length, dtype=codes.dtype, device=codes.device).expand(len(codes), -1, -1), codes
+    if not codes.requires_grad:
+        return torch.linalg.qr(codes)
+    # The gradient of QR needs full rank, which empty slots deny it.
+    rows, columns = (
+        torch.arange(1, n + 1, dtype=torch.float64, device=codes.device) for n in (length, count)
+    )
+    return torch.linalg.qr(codes + 1e-8 * phasor(torch.outer(rows.square(), columns)))
 
 
 def _times(evidence: Evidence) -> Tensor:

@@ -40,7 +40,8 @@ def slowest_alias(evidence: Evidence, state: State) -> tuple[Tensor, Tensor]:
     firing = dictionary.x != 0
     cyclic = (firing[..., turns:] == firing[..., :-turns]).flatten(1).all(-1) & (firing.sum(1) == 1).all(-1)
     in_turn = cyclic & (len(dictionary.shape) == 1) & (turns > 1)
-    return doppler - laps * length / turns, state.active & (laps != 0) & in_turn[:, None]
+    laps = laps * in_turn[:, None]
+    return doppler - laps * length / turns, state.active & (laps != 0)
 
 
 def aliased_ground(evidence: Evidence, state: State) -> Tensor:
@@ -73,7 +74,7 @@ def misfit(posterior: Posterior, state: State) -> Tensor:
 
 def slow_points(evidence: Evidence, state: State) -> Tensor:
     """How many points lie where a ground a little wider than that of `state` would: a count, [batch]."""
-    doppler, widest = doppler_cells(evidence, state), spreads(state.diffuse.shape[1] - 1)[-1]
+    doppler, widest = slowest_alias(evidence, state)[0].abs(), spreads(state.diffuse.shape[1] - 1)[-1]
     slow = state.active & (doppler > STILL / 2) & (doppler < 1.2 + 6 * widest)
     _, transmitters, length = evidence.dictionary.legs[:3]
     return slow.sum(-1) * (state.diffuse[:, -1] * length > transmitters / 2)

@@ -61,9 +61,7 @@ class Imperfect(WhiteNoise):
     def view(self, data: Evidence, state: State) -> Evidence:
         """The evidence of the points, with the errors and levels held as `state` has them."""
         data = _with_errors(data, state)
-        with torch.no_grad():
-            whitening = Diffuse.of(data, state).whitening(state.diffuse) if self.groups else None
-        return data.whitened(whitening)
+        return data.whitened(Diffuse.of(data, state).whitening(state.diffuse) if self.groups else None)
 
     def propose(
         self, search: Search, state: State, posterior: Posterior, misses: Tensor
@@ -104,11 +102,11 @@ class Imperfect(WhiteNoise):
         """One detection for each object, its covariance widened by what the errors leave unknown."""
         with torch.no_grad():
             state, fitted = self.fit(evidence, state, FINAL)
-        whitening, objects = fitted.evidence.whitening, state
-        evidence = _with_errors(evidence, state)
+        evidence, objects = _with_errors(evidence, state), state
         if self.groups:
             with torch.no_grad():
                 objects, left_out = merge(search.scan, fitted, state)
+            whitening = Diffuse.of(evidence, state).whitening(state.diffuse)
             evidence = replace(evidence, y=evidence.y - left_out).whitened(whitening)
         objects = objects.packed()
         solution = finish(evidence, objects)

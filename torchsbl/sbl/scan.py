@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsbl.model.axis import OVERSAMPLING, Axis, centred_grid
 from torchsbl.model.dictionary import Dictionary
-from torchsbl.model.tensors import constants, phasor, take
+from torchsbl.model.tensors import phasor, take
 from torchsbl.sbl.matched import direct_powers, lag_powers
 from torchsbl.sbl.whitening import Whitening
 
@@ -46,8 +46,7 @@ class Scan:
         values += radar.waveform._grid(dictionary.shape, device)
         grids = dict(zip(dictionary.axes, values, strict=True))
         parts = tuple(_product(grids, start, device) for start in ("aoa", "aod", "d"))
-        low = constants([axis.low / axis.cell for axis in dictionary.axes], device)
-        inside = [((p - p.clamp(low, 2 * dictionary.centre - low)).abs() <= 0.25).all(-1) for p in parts]
+        inside = [_within_limits(dictionary, part) for part in parts]
         rx = phasor(parts[0] @ dictionary.rates.detach().split(dictionary.legs, -1)[0])
         tx = phasor(
             parts[0 if radar.monostatic else 1] @ dictionary.rates.detach().split(dictionary.legs, -1)[1]
@@ -139,14 +138,22 @@ class Scan:
         return heights, places
 
 
+def _within_limits(dictionary: Dictionary, coords: Tensor) -> Tensor:
+    """Whether grid points `coords` [..., D] lie within half a step of the search limits."""
+    return ((coords - dictionary.clamp(coords)).abs() <= 0.5 / OVERSAMPLING).all(-1)
+
+
 def _separate(dictionary: Dictionary, heights: Tensor, coords: Tensor, count: int) -> Tensor:
     """The `count` highest of the candidates `coords` [batch, n, D], none within a cell of a higher one."""
     peaks = [take(coords, heights.argmax(1, keepdim=True))]
+    # Only the first may lie outside the limits: a later one could be its exact alias.
+    heights = heights.masked_fill(~_within_limits(dictionary, coords), -torch.inf)
     for _ in range(count - 1):
         heights = heights.masked_fill(
             dictionary.difference(coords, peaks[-1]).abs().amax(-1) < 0.9, -torch.inf
         )
-        peaks.append(take(coords, heights.argmax(1, keepdim=True)))
+        height, slot = heights.max(1, keepdim=True)
+        peaks.append(take(coords, slot).where(height[..., None] > -torch.inf, peaks[0]))
     return torch.cat(peaks, 1)
 
 

@@ -1,0 +1,126 @@
+"""Each kind of fault in field data, with the defaults."""
+
+import math
+
+import pytest
+import torch
+
+from torchsbl import Array, BlockMMSBL, FastSBL, Pulses, Radar
+from torchsbl.simulation import (
+    Fixed,
+    Scattered,
+    Scene,
+    direction_finder,
+    ofdm_radar,
+    paper_radar,
+    planar_radar,
+    score,
+    simulate,
+)
+
+RADAR = paper_radar()
+BOARD = Radar(77e9, Pulses(92e-6), Array([0.0, 2.0]), Array(4), monostatic=True)
+IN_TURN = torch.eye(2).repeat(1, 32)
+ERRORS = {"gain_error_db": 0.5, "phase_error": math.radians(5)}
+MOVERS = Scattered(count=(2, 2), speed=(10.0, 29.0))
+DENSE = Scene(MOVERS, Fixed(), scnr_db=-10.0, dense_clutter_db=20.0, direct_path_db=45.0)
+
+
+def check(radar, scene, trials=12, x=None, build=FastSBL, stated=1.5):
+    """Every target is found, nothing else moves, and the stated errors are about right."""
+    y, x, truth = simulate(radar, scene, trials, x=x)
+    estimate = build(radar)(y, x)
+    result = score(radar, x, truth, estimate)
+    assert torch.equal(result.detected, truth.is_target) and not result.false_targets.any()
+    deviation = torch.stack([estimate.std(axis).gather(1, result.slot) for axis in estimate.axes], -1)
+    assert 1 / stated < (result.error / deviation)[result.detected].square().mean().sqrt() < stated
+    return estimate, x
+
+
+@pytest.mark.parametrize("build", [FastSBL, BlockMMSBL])
+@pytest.mark.parametrize(
+    ("radar", "scene"),
+    [
+        (RADAR, DENSE),
+        (RADAR, DENSE.replace(dense_clutter_db=-5.0, direct_path_db=None)),
+        (RADAR, DENSE.replace(doppler_spread=60.0)),
+        (planar_radar(), DENSE.replace(pulses=24)),
+        (
+            ofdm_radar(2, 4),
+            DENSE.replace(targets=Scattered((2, 2), (30.0, 60.0)), snapshots=2, subcarriers=16),
+        ),
+    ],
+    ids=["still", "faint", "spread", "planar", "ofdm"],
+)
+def test_dense_clutter_is_measured_and_leaves_the_targets(radar, scene, build):
+    estimate, x = check(radar, scene, trials=6, build=build)
+    clutter = 10 ** ((scene.target_power_db + scene.dense_clutter_db) / 10) * x.abs().square().sum(1).mean()
+    assert 10 * (estimate.clutter_to_noise.mean() / clutter).log10() == pytest.approx(0, abs=1.0)
+
+
+def test_clutter_spread_over_a_doppler_cell_is_not_reported_as_targets():
+    targets = Scattered(count=(1, 2), speed=(2.0, 4.0), aoa=(-0.8, 0.8))
+    scene = Scene(targets, Fixed(), snapshots=1, coherent=True, dense_clutter_db=20.0, doppler_spread=60.0)
+    check(BOARD, scene, x=IN_TURN)
+
+
+def test_a_clean_scene_has_no_dense_clutter():
+    assert not check(RADAR, Scene())[0].clutter_to_noise.any()
+
+
+@pytest.mark.parametrize(
+    ("radar", "scene"),
+    [
+        (RADAR, Scene(MOVERS, Scattered((1, 1), (0.0, 0.0)), scnr_db=20.0, **ERRORS)),
+        (RADAR, Scene(MOVERS, Fixed(), scnr_db=10.0, snapshots=1, coherent=True, **ERRORS)),
+        (RADAR, Scene(MOVERS, Fixed(), gain_error_db=1.5, phase_error=math.radians(15))),
+        (RADAR, DENSE.replace(**ERRORS)),
+        (direction_finder(), Scene.direction_finding(target_power_db=30.0, **ERRORS)),
+    ],
+    ids=["loud", "one snapshot", "large", "in clutter", "direction finding"],
+)
+def test_element_errors_raise_no_ghosts(radar, scene):
+    check(radar, scene, stated=1.7)
+
+
+@pytest.mark.parametrize("speeds", [(0.5, 4.0), (6.0, 9.5)], ids=["slow", "past the alias"])
+def test_alternating_transmitters_raise_no_ghosts_at_the_alias(speeds):
+    targets, still = (
+        Scattered((1, 1), speeds, aoa=(-0.8, 0.8)),
+        Scattered((1, 1), (0.0, 0.0), aoa=(-0.8, 0.8)),
+    )
+    scene = Scene(
+        targets, still, target_power_db=30.0, clutter_power_db=40.0, snapshots=1, coherent=True, **ERRORS
+    )
+    check(BOARD, scene, x=IN_TURN, stated=1.7)
+
+
+def test_an_extended_object_on_mismatched_channels_is_one_detection():
+    parts = Fixed(aoa=(0.2, 0.21, 0.19), velocity=(2.0, 2.1, 1.88), gain_db=(0, -4, -8))
+    y, x, _ = simulate(
+        BOARD, Scene(parts, Fixed(), target_power_db=30.0, snapshots=1, coherent=True), 8, x=IN_TURN
+    )
+    channels = 1 + 0.1 * torch.randn(8, 1, 4, 2, dtype=y.dtype, generator=torch.Generator().manual_seed(0))
+    estimate = FastSBL(BOARD)(y * channels.repeat(1, 1, 1, 32), x)
+    assert (estimate.valid.sum(-1) == 1).all()
+    assert (estimate.aoa[:, 0] - 0.2).abs().max() < 0.04
+    assert (estimate.doppler[:, 0] * BOARD.wavelength / 2 - 2).abs().max() < 0.25
+
+
+@pytest.mark.parametrize(("snapshots", "coherent"), [(6, False), (6, True), (1, True)])
+def test_a_target_40_db_below_its_neighbour_survives_on_a_good_array(snapshots, coherent):
+    pair = Fixed(aod=(0.3, 0.55), aoa=(-0.3, -0.62), velocity=(10, 10), gain_db=(0, -40))
+    check(RADAR, Scene(pair, Fixed(), scnr_db=28.0, snapshots=snapshots, coherent=coherent))
+
+
+def test_given_gains_are_applied():
+    gains = torch.polar(torch.linspace(0.5, 1.5, 6), torch.tensor([0.0, 2.0, -1.0, 3.0, 0.5, -2.5]))
+    check(RADAR.replace(tx=RADAR.tx.with_gains(gains), rx=RADAR.rx.with_gains(gains.flip(0))), Scene())
+
+
+@pytest.mark.parametrize("snapshots", [1, 6])
+def test_coherent_echoes_in_one_beam_do_not_trap_the_search(snapshots):
+    crowd = Scattered(count=(4, 4), speed=(4.0, 29.0), aoa=(-0.75, -0.55))
+    y, x, truth = simulate(RADAR, Scene(crowd, Fixed(), snapshots=snapshots, coherent=True, scnr_db=5.0), 32)
+    result = score(RADAR, x, truth, FastSBL(RADAR)(y, x))
+    assert (result.detected.sum(-1) == 4).sum() >= 30
