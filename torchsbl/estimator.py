@@ -113,7 +113,7 @@ def normalise(
     A faulty scene is replaced by an empty one. The scale of an all-zero y is zero.
     """
     dictionary = Dictionary.build(radar, x, max_doppler, blind)
-    y, sent = y.flatten(3).cdouble(), dictionary.x
+    y, sent = y.flatten(3).to(torch.complex128), dictionary.x
     y_power = energy(y.detach(), 3) / y[0].numel()
     x_power = energy(sent.detach(), 2) / sent.shape[2] * energy(dictionary.rx_gains.detach()) / y.shape[2]
     fault = torch.where(

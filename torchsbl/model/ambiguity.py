@@ -4,6 +4,7 @@ import math
 import warnings
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchsbl.model.radar import Radar
@@ -37,10 +38,11 @@ def doppler_limit(radar: Radar, x: Tensor) -> float | None:
 
 
 def blind_to_departure(x: Tensor) -> bool:
-    """Whether in every scene of x [batch, tx, ...] the transmitters send one signal, as a phased array does."""
+    """Whether in every scene of x [batch, tx, ...] all transmitters send one signal, as a phased array."""
 
     def rank_one(symbols: Tensor) -> bool:
-        gram = symbols.flatten(2).cdouble() @ symbols.flatten(2).cdouble().mH
+        rows = symbols.flatten(2).to(torch.complex128)
+        gram = rows @ rows.mH
         return bool((energy(gram, 2) >= (1 - 1e-9) * diagonal(gram).sum(-1).square()).all())
 
     x = x.detach()

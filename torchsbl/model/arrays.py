@@ -41,8 +41,9 @@ class Array(nn.Module):
         offsets = _real("offsets", offsets)
         if offsets.ndim == 0 or not len(offsets) or offsets.shape[1:] not in ((), (2,)):
             raise ValueError(f"offsets must have shape [n] or [n, 2], got {list(offsets.shape)}")
-        if position is not None and (position := _real("position", position)).shape not in ((2,), (3,)):
-            raise ValueError(f"position must have shape [2] or [3], got {list(position.shape)}")
+        place = None if position is None else _real("position", position)
+        if place is not None and place.shape not in ((2,), (3,)):
+            raise ValueError(f"position must have shape [2] or [3], got {list(place.shape)}")
         if boresight is not None and not math.isfinite(boresight):
             raise ValueError(f"boresight must be finite, got {boresight}")
         if fov is not None and not 0 < fov <= math.pi / 2 + 1e-6:
@@ -51,7 +52,7 @@ class Array(nn.Module):
             self.offsets = offsets
         else:
             self.register_buffer("offsets", offsets, persistent=False)
-        self.register_buffer("position", position, persistent=False)
+        self.register_buffer("position", place, persistent=False)
         # Module casts skip or truncate complex buffers, so the gains are kept as real pairs.
         pairs = None if gains is None else _gain_pairs(gains, len(offsets))
         self.register_buffer("_gains", pairs, persistent=False)
@@ -106,4 +107,4 @@ def _gain_pairs(value: TensorLike, size: int) -> Tensor:
         raise ValueError(f"gains must have shape [{size}], one per element, got {list(gains.shape)}")
     if not gains.isfinite().all() or not (gains != 0).any():
         raise ValueError(f"gains must be finite and not all zero, got {gains.tolist()}")
-    return torch.view_as_real((gains if gains.is_complex() else gains.cdouble()).resolve_conj())
+    return torch.view_as_real((gains if gains.is_complex() else gains.to(torch.complex128)).resolve_conj())

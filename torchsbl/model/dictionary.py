@@ -56,7 +56,7 @@ class Dictionary:
         axis and amplitudes refer to the strongest transmitter.
         """
         device, shape = x.device, tuple(x.shape[2:])
-        angles, x = radar._angle_axes, x.flatten(2).cdouble()
+        angles, x = radar._angle_axes, x.flatten(2).to(torch.complex128)
         if (blind or x.shape[2] == 1) and radar.tx.size > 1 and not radar.monostatic:
             angles = [axis for axis in angles if axis.name.startswith("aoa")]
             x = x * (torch.arange(x.shape[1], device=device) == energy(x).argmax(1, keepdim=True))[..., None]

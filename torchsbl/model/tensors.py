@@ -69,7 +69,7 @@ def diagonal(matrices: Tensor) -> Tensor:
 
 
 def cholesky(matrices: Tensor) -> Tensor:
-    """Lower factors of positive definite `matrices`; a batch neither raises nor syncs over one that is not."""
+    """Lower factors of positive definite `matrices`, with no check, which would sync."""
     return torch.linalg.cholesky_ex(matrices).L
 
 

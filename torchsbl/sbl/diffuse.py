@@ -91,7 +91,7 @@ class Diffuse:
 
     @cached_property
     def _shift(self) -> Tensor:
-        """The level [batch, groups] at which a group equals the noise, shared out among those that overlap."""
+        """The level [batch, groups] at which each equals the noise, shared among those that overlap."""
         flat = torch.view_as_real(self.shapes).flatten(2)
         overlap = flat @ flat.mT
         unit = diagonal(self.shapes).sum(-1) / diagonal(overlap).clamp_min(1e-300)
@@ -170,7 +170,7 @@ def _spread_covariances(evidence: Evidence, tapers: Tensor, groups: int) -> Tens
     nodes = torch.linspace(-6, 6, 97, dtype=times.dtype, device=times.device)
     weights = (-nodes.square() / 2).softmax(0)
     dopplers = constants(spreads(groups), times.device)[:, None] * nodes
-    lines = phasor(2 * math.pi * dopplers[..., None] * times) @ tapers.T.cdouble() / len(times)
+    lines = phasor(2 * math.pi * dopplers[..., None] * times) @ tapers.T.to(torch.complex128) / len(times)
     return ((lines.mH * weights) @ lines).real
 
 

@@ -99,7 +99,7 @@ def trapped(posterior: Posterior, state: State) -> Tensor:
 
 
 def patched(posterior: Posterior, state: State) -> Tensor:
-    """Weak points follow a strong one at its very Doppler, as if it sat on a grating lobe and they made it up."""
+    """Weak points follow a strong one at its very Doppler, as they would mend one on a grating lobe."""
     pairs = _weak_pairs(posterior)
     if "doppler" in (names := posterior.evidence.dictionary.names):
         gap = posterior.evidence.dictionary.difference(state.coords[:, :, None], state.coords[:, None])

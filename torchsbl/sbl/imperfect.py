@@ -123,7 +123,7 @@ class Imperfect(WhiteNoise):
     def _cycle(
         self, data: Evidence, state: State, tolerance: float
     ) -> tuple[State, Posterior, State, Tensor]:
-        """The points fitted, their posterior, the state with the next levels and errors, and what that promises."""
+        """The points fitted; their posterior; the state with the next levels and errors; its promise."""
         evidence, anchors = _with_errors(data, state), state.coords
         if self.groups:
             diffuse = Diffuse.of(evidence, state)

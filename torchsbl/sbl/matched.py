@@ -33,7 +33,7 @@ def direct_powers(
 
 
 def lag_powers(samples: Tensor, x: Tensor, rx: Tensor, tx: Tensor, points: int) -> Tensor:
-    """The same [batch, Φ, Θ, `points` Dopplers] for a short pulse train, as the transform of its lag products.
+    """The same [batch, Φ, Θ, `points` Dopplers] for a short pulse train, from its lag products.
 
     The snapshots are summed before the grid is formed, so only real powers are ever held.
     """

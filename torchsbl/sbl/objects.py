@@ -115,7 +115,7 @@ def _aliases(scan: Scan, points: Posterior, state: State) -> tuple[Tensor, Tenso
 def _odds_of_fast(
     scan: Scan, points: Posterior, state: State, still: Tensor, line: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Log odds [batch, K] of each point against the best one at the Doppler of `still`, and that one's angles.
+    """Log odds [batch, K] of each point against the best one at the Doppler `still`; that one's angles.
 
     The channels at that Doppler hold the residual and the points that `line` [batch, K, K] names.
     """

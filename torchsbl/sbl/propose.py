@@ -108,7 +108,7 @@ def split(state: State, posterior: Posterior, allowed: Tensor) -> tuple[State, T
 
 
 def _relate(posterior: Posterior, candidates: Tensor, blocks: int) -> tuple[Atoms, Tensor, Tensor]:
-    """The candidates' atoms, ⟨column, candidate⟩ for the first `blocks` of columns, and ⟨candidate, residual⟩."""
+    """The candidates' atoms, ⟨column, candidate⟩ for the first `blocks`, and ⟨candidate, residual⟩."""
     evidence, old = posterior.evidence, posterior.atoms
     fresh = evidence.atoms(candidates, torch.ones_like(candidates[..., 0], dtype=torch.bool))
     cross = Atoms(old.space[:, :blocks], old.time[:, :blocks], old.tied if blocks > 1 else 0).cross(fresh)

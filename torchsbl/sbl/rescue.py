@@ -48,7 +48,7 @@ def _climb(
     count: Tensor,
     solution: Solution,
 ) -> Solution:
-    """Try the first model of `ladder` against the `record` score of `count` points; then the rest, where needed."""
+    """Try the first model of `ladder` against the `record` score of `count` points; then wider ones."""
     model = Imperfect(ladder[0], widest=len(ladder) == 1)
     search, spread = replace(search, model=model), torch.zeros_like(start.converged)
     with torch.no_grad():

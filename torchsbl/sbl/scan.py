@@ -65,16 +65,18 @@ class Scan:
         scale = self._scale(dictionary, whitening)
         if whitening is not None:
             residual = whitening.apply(residual, adjoint=True)
-        samples = residual.cfloat() * dictionary.rx_gains[:, None, :, None].conj().cfloat()
+        samples = residual.to(torch.complex64) * dictionary.rx_gains[:, None, :, None].conj().to(
+            torch.complex64
+        )
         beams, aims, points = (len(part) for part in self.parts)
         by_lags = self._prefers_lags(dictionary, samples.shape[1])
         block = _BLOCK_ON_CPU if samples.device.type == "cpu" else _BLOCK_ELSEWHERE
         per_beam = (2 if by_lags else samples.shape[1]) * aims * points
         scenes, rows = max(1, block // (per_beam * beams)), max(8, block // per_beam)
-        rx, tx = self.rx.conj().cfloat(), self.tx.conj().cfloat()
+        rx, tx = self.rx.conj().to(torch.complex64), self.tx.conj().to(torch.complex64)
         found = []
         for y, x, factor in zip(
-            *(t.split(scenes) for t in (samples, dictionary.x.cfloat(), scale)), strict=True
+            *(t.split(scenes) for t in (samples, dictionary.x.to(torch.complex64), scale)), strict=True
         ):
             powers = (
                 [lag_powers(y, x, rx, tx, points)]

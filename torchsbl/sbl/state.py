@@ -36,7 +36,9 @@ class State:
     def at(cls, coords: Tensor, ridge: Tensor, active: Tensor) -> "State":
         """Points in white noise, not yet fitted."""
         cost, none = torch.full_like(ridge[:, 0], torch.inf), ridge[:, :0]
-        return cls(coords, ridge, active, cost, torch.ones_like(active[:, 0]), none, none.cdouble())
+        return cls(
+            coords, ridge, active, cost, torch.ones_like(active[:, 0]), none, none.to(torch.complex128)
+        )
 
     @property
     def count(self) -> Tensor:
