@@ -152,3 +152,13 @@ def test_noise_passes_the_threshold_as_often_as_asked(snapshots):
     assert (spectrum.amax(1) > peak_ratio(0.05, snapshots, tuple(axes))).double().mean() == pytest.approx(
         0.05, abs=0.012
     )
+
+
+@pytest.mark.parametrize("name", ["short", "ofdm"])
+def test_still_power_of_noise_has_the_stated_mean_and_variance(name):
+    dictionary = example(name)[0].dictionary
+    noise = gaussian(6000, 1, dictionary.legs[2], seed=7)
+    x = dictionary.x.expand(6000, -1, -1)
+    seen, mean, variance = dictionary.radar.waveform._still_power(noise, x, dictionary.shape)
+    assert seen.mean() / mean[0] == pytest.approx(1, abs=0.03)
+    assert seen.var() / variance[0] == pytest.approx(1, abs=0.1)

@@ -152,3 +152,15 @@ def test_precision_follows_the_samples_and_the_random_state_is_left_alone(estima
 def test_wrong_shapes_are_named(y, x, message):
     with pytest.raises(ValueError, match=message):
         FastSBL(RADAR)(torch.ones(y), torch.ones(x))
+
+
+def test_a_staged_scan_still_finds_a_target_too_faint_to_light_its_beam():
+    radar = planar_radar(6)
+    targets = Fixed(
+        aod=(0.3, -0.4), aoa=(-0.5, 0.6), aoa_elevation=(0.2, -0.3), velocity=(9, 20), gain_db=(0, -30)
+    )
+    y, x, truth = simulate(
+        radar, Scene(targets, Fixed(), scnr_db=-15.0, snapshots=2, pulses=64, coherent=True)
+    )
+    result = score(radar, x, truth, FastSBL(radar)(y, x))
+    assert result.detected.all() and not result.false_targets.any()

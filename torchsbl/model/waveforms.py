@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsbl.model.axis import OVERSAMPLING, Axis, centred_grid
-from torchsbl.model.tensors import phasor, positive
+from torchsbl.model.tensors import abs2, energy, phasor, positive
 
 Shape: TypeAlias = tuple[int, ...]
 
@@ -80,6 +80,10 @@ class Pulses:
     def _still_codes(self, x: Tensor, shape: Shape) -> Tensor:
         """Rows [batch, q, T] whose outer products sum to the covariance of evenly spread still clutter."""
         return x
+
+    def _still_power(self, samples: Tensor, x: Tensor, shape: Shape) -> tuple[Tensor, Tensor, Tensor]:
+        """The zero-Doppler energy [batch] of `samples` [batch, Z, T]; mean and variance per row of noise."""
+        return energy(samples @ x.mH, 2), energy(x, 2), energy(x @ x.mH, 2)
 
 
 @dataclass(frozen=True)
@@ -150,6 +154,16 @@ class OFDM:
     def _still_codes(self, x: Tensor, shape: Shape) -> Tensor:
         profiles = torch.from_numpy(_delay_profiles(shape[1], self.cyclic_prefix * self.subcarrier_spacing))
         return self._to_time((x[:, :, None] * profiles.to(x).repeat(1, shape[0])).flatten(1, 2), shape)
+
+    def _still_power(self, samples: Tensor, x: Tensor, shape: Shape) -> tuple[Tensor, Tensor, Tensor]:
+        matched = self._correlate_still(samples[:, :, None], x[:, None], shape)
+        symbols, count = x.unflatten(-1, shape), matched.shape[-1]
+        overlap = (symbols[:, :, None] * symbols[:, None].conj()).sum(-2)
+        by_lag = abs2(torch.fft.ifft(overlap, OVERSAMPLING * shape[1], norm="forward")[..., :count]).sum(
+            (1, 2)
+        )
+        lags = torch.arange(count, device=x.device)
+        return energy(matched, 3), count * energy(x, 2), (by_lag * (count - lags) * (1 + (lags > 0))).sum(-1)
 
 
 def _doppler_turns(waveform: Pulses | OFDM, shape: Shape, like: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsbl.model.tensors import abs2, diagonal, energy, indices
-from torchsbl.sbl.diffuse import STILL, doppler_cells, polynomials, polynomials_for, spreads, still_codes
+from torchsbl.sbl.diffuse import STILL, doppler_cells, polynomials, polynomials_for, spreads
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.gains import gain_score
 from torchsbl.sbl.state import State
@@ -136,12 +136,11 @@ def _followers(posterior: Posterior, state: State) -> Tensor:
 def _cluttered(posterior: Posterior, residual: Tensor, order: int) -> Tensor:
     """The `residual` exceeds noise in the ground clutter of this polynomial `order`."""
     evidence = posterior.evidence
-    codes = still_codes(evidence) * polynomials(evidence, order + 1)[-1]
-    if evidence.whitening is not None:
-        codes = evidence.whitening.apply(codes)
-    rows = evidence.snapshots * residual.shape[2]
-    seen = energy(residual.flatten(1, 2) @ codes.mH, 2) / posterior.noise
-    return seen > rows * energy(codes, 2) + _SIGMAS * (rows * energy(codes @ codes.mH, 2)).sqrt()
+    dictionary, rows = evidence.dictionary, evidence.snapshots * residual.shape[2]
+    samples = residual.flatten(1, 2)
+    samples = samples * polynomials(evidence, order + 1)[-1] if order else samples
+    seen, mean, variance = dictionary.radar.waveform._still_power(samples, dictionary.x, dictionary.shape)
+    return seen / posterior.noise > rows * mean + _SIGMAS * (rows * variance).sqrt()
 
 
 def _correlation(gram: Tensor) -> Tensor:

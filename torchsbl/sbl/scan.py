@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsbl.model.axis import OVERSAMPLING, Axis, centred_grid
 from torchsbl.model.dictionary import Dictionary
-from torchsbl.model.tensors import phasor, take
+from torchsbl.model.tensors import constants, energy, phasor, take
 from torchsbl.sbl.matched import direct_powers, lag_powers
 from torchsbl.sbl.whitening import Whitening
 
@@ -17,6 +18,7 @@ from torchsbl.sbl.whitening import Whitening
 # has to lose against an alias within them.
 _WEIGHT_OUTSIDE = 0.4
 _BLOCK_ON_CPU, _BLOCK_ELSEWHERE = 2**19, 2**25  # complex values in flight
+_LARGE, _SHORTLIST = 2**20, 24  # grid points; receive beams
 _PEAK_MAP_SIZE = 128
 _SPARES = 8  # candidates kept for each further peak, since most belong to an earlier one
 _LONGEST_BY_LAGS = 32
@@ -42,10 +44,10 @@ class Scan:
     @classmethod
     def of(cls, dictionary: Dictionary) -> "Scan":
         device, radar = dictionary.x.device, dictionary.radar
-        values = [_angle_grid(axis, device) for axis in dictionary.angle_axes]
+        values = [centred_grid(*_angle_steps(axis), device) for axis in dictionary.angle_axes]
         values += radar.waveform._grid(dictionary.shape, device)
         grids = dict(zip(dictionary.axes, values, strict=True))
-        parts = tuple(_product(grids, start, device) for start in ("aoa", "aod", "d"))
+        parts = (_beams(grids, "aoa", device), _beams(grids, "aod", device), _product(grids, "d", device))
         inside = [_within_limits(dictionary, part) for part in parts]
         rx = phasor(parts[0] @ dictionary.rates.detach().split(dictionary.legs, -1)[0])
         tx = phasor(
@@ -87,6 +89,30 @@ class Scan:
         heights, places = (torch.cat(pieces) for pieces in zip(*found, strict=True))
         coords = self.parts[0][places // (aims * points)] + self.parts[1][places // points % aims]
         return _separate(dictionary, heights, coords + self.parts[2][places % points], count)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether `shortlisted_peaks` would save most of a costly scan."""
+        size = math.prod(len(part) for part in self.parts)
+        return size > _LARGE and len(self.rx) > 4 * _SHORTLIST and len(self.tx) == len(self.parts[1])
+
+    def shortlisted_peaks(
+        self, dictionary: Dictionary, residual: Tensor, count: int, whitening: Whitening | None
+    ) -> Tensor:
+        """As `peaks`, but only in the loudest receive beams, where a faint echo need not lie."""
+        steering = self.rx * dictionary.rx_gains[:, None]
+        loudness = energy(steering.conj() @ residual.transpose(1, 2).flatten(2)) * self.weights[0]
+        found = []
+        # Each scene has its own beams, and alone fills the memory that a scan may use.
+        for n, beams in enumerate(loudness.topk(_SHORTLIST).indices):
+            parts, weights = ((every[0][beams], *every[1:]) for every in (self.parts, self.weights))
+            scene, fewer = slice(n, n + 1), Scan(parts, weights, self.rx[beams], self.tx)
+            found.append(
+                fewer.peaks(
+                    dictionary.select(scene), residual[scene], count, whitening and whitening.select(scene)
+                )
+            )
+        return torch.cat(found)
 
     def virtual_beams(self) -> tuple[Tensor, Tensor]:
         """Every pair of beams: its response [n, rx · tx] and its coordinates [n, D]."""
@@ -159,12 +185,30 @@ def _separate(dictionary: Dictionary, heights: Tensor, coords: Tensor, count: in
     return torch.cat(peaks, 1)
 
 
-def _angle_grid(axis: Axis, device: torch.device) -> Tensor:
-    """Direction sines over one period, or over all that is visible."""
+def _angle_steps(axis: Axis) -> tuple[int, float]:
+    """Count and step of the direction sines that cover one period, or all that is visible."""
     span = min(axis.period, 2.0)
     count = math.ceil(OVERSAMPLING * span / axis.cell - 1e-6)
-    count = count if axis.period <= 2 + 1e-6 else count + count % 2
-    return centred_grid(count if axis.period <= 2 + 1e-6 else count + 1, span / count, device)
+    if axis.period <= 2 + 1e-6:
+        return count, span / count
+    count += count % 2
+    return count + 1, span / count
+
+
+def _beams(grids: dict[Axis, Tensor], angle: str, device: torch.device) -> Tensor:
+    """The grid of one array, less the corners of a planar one, which point nowhere."""
+    coords, axes = _product(grids, angle, device), [axis for axis in grids if axis.name.startswith(angle)]
+    if len(axes) < 2:
+        return coords
+    # Counted on the host, so that no shape depends on a tensor.
+    steps = [_angle_steps(axis) for axis in axes]
+    left, up = (
+        abs(np.arange(n) - n // 2) * step - a.cell / 4 for (n, step), a in zip(steps, axes, strict=True)
+    )
+    visible = int((np.hypot(left.clip(0)[:, None], up.clip(0)) <= 1).sum())
+    cells = constants([axis.cell for axis in grids], device)
+    radius = ((coords.abs() - 0.25).clamp_min(0) * cells).norm(dim=-1)
+    return coords[radius.argsort(stable=True)[:visible]]
 
 
 def _product(grids: dict[Axis, Tensor], start: str, device: torch.device) -> Tensor:

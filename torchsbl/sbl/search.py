@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsbl.model.tensors import indices
+from torchsbl.model.tensors import diagonal, energy, indices
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.propose import add_several, split
 from torchsbl.sbl.refine import descend
@@ -115,7 +115,16 @@ class Search:
     def peaks(self, posterior: Posterior, count: int) -> Tensor:
         """The highest peaks of the residual, [batch, count, D]."""
         evidence = posterior.evidence
-        return self.scan.peaks(evidence.dictionary, posterior.residual(), count, evidence.whitening)
+        dictionary, residual = evidence.dictionary, posterior.residual()
+        if not self.scan.is_large:
+            return self.scan.peaks(dictionary, residual, count, evidence.whitening)
+        peaks = self.scan.shortlisted_peaks(dictionary, residual, count, evidence.whitening)
+        best = evidence.atoms(peaks[:, :1], torch.ones_like(posterior.active[:, :1]))
+        power = energy(best.project(residual), 2) / (evidence.snapshots * diagonal(best.gram())[:, 0])
+        if len(faint := indices(power < 2 * self.sure * posterior.noise)):
+            part = evidence.select(faint)
+            peaks[faint] = self.scan.peaks(part.dictionary, residual[faint], count, part.whitening)
+        return peaks
 
     def grow(self, data: Evidence, start: State | None = None) -> tuple[State, Tensor]:
         """The best order on the way up from `start` or no points, and whether the limit cut a scene short."""
