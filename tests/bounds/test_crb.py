@@ -243,16 +243,12 @@ def test_gradients_match_finite_differences():
     assert torch.autograd.gradcheck(stds, inputs, fast_mode=True)
 
 
-def test_no_points_give_an_empty_bound():
-    empty = torch.zeros(0, 3), torch.zeros(0, 6) + 0j
-    assert all(b.covariance.shape == (0, 3, 3) for b in all_bounds(paper_radar(), np.ones((6, 16)), *empty))
-
-
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"points": [[20.0]]}, "within ±π/2 radians"),
         ({"points": [[0.1, 0.2]]}, "points must end in the 1 axes aoa"),
+        ({"points": np.zeros((0, 1))}, "points must have at least one row"),
         ({"points": [[math.nan]]}, "points must be finite"),
         ({"points": np.zeros((2, 1, 1)), "noise_variance": np.ones(3)}, "must broadcast"),
         ({"x": np.ones((2, 1))}, "x must have 1 transmitters"),

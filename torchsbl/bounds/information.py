@@ -170,6 +170,8 @@ def _check(given: dict[str, Tensor], axes: tuple[str, ...], sources: str) -> Non
         if name not in given:
             continue
         count, width = given[name].shape[1:]
+        if not count:
+            raise ValueError(f"{name} must have at least one row, got none")
         if width != len(axes):
             raise ValueError(f"{name} must end in the {len(axes)} axes {', '.join(axes)}, got {width}")
         if (given[name][..., [axis.startswith("ao") for axis in axes]].abs() > math.pi / 2 + 1e-6).any():
