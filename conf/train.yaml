@@ -3,6 +3,7 @@ defaults:
   - scene: scattered
   - _self_
   - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
 
 # Receives weights.pt, last.ckpt, config.yaml and logs/. A run resumes from the checkpoint that it finds there.
 output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}
@@ -12,7 +13,7 @@ scnr_db: [-25.0, 5.0]  # drawn per scene; null keeps the scene's own
 captures: []  # files with truth, in place of radar, scene and scnr_db
 
 estimator:
-  _target_: torchsbl.sbl.unrolled.UnrolledSBL
+  _target_: torchsbl.UnrolledSBL
   layers: 10
   max_components: 24
   weights: null  # the start: null for the plain iteration, packaged, or a file

@@ -52,9 +52,9 @@ def calibrate(radar: Radar, y: TensorLike, x: TensorLike) -> Radar:
     weights = basis.new_zeros(basis.shape[1])
     for _ in range(_SEARCHES):
         states = list(scenes.search(basis @ weights))
-        weights, covariance, steps = _descend(scenes, states, basis, weights)
+        weights, covariance, moved = _descend(scenes, states, basis, weights)
         # Done when the gains have nothing to learn from the scatterers that they helped to find.
-        if steps == 1:
+        if not moved:
             break
     else:
         warnings.warn("the gains did not settle: the scenes may not share one set of errors", stacklevel=3)
@@ -103,10 +103,11 @@ class _Scenes:
 
 def _descend(
     scenes: _Scenes, states: list[State], basis: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor, int]:
-    """Gauss-Newton on the `weights` of `basis`: the new weights, their covariance and the steps taken."""
+) -> tuple[Tensor, Tensor, bool]:
+    """Gauss-Newton on the `weights` of `basis`: the new weights, their covariance, and whether they moved."""
     eye = torch.eye(len(weights), dtype=weights.dtype, device=weights.device)
-    for steps in range(1, _STEPS + 1):  # noqa: B007
+    moved = False
+    for _ in range(_STEPS):
         curvature, descent = eye / _PRIOR**2, -weights / _PRIOR**2
         for problem, state in zip(scenes.problems(basis @ weights), states, strict=True):
             for system in _systems(Evidence.of(problem).compressed(), state):
@@ -117,7 +118,8 @@ def _descend(
         weights = weights + step * (_LONGEST_STEP / (basis @ step).abs().max()).clamp_max(1.0)
         if step @ descent / 2 < _SETTLED * len(weights):
             break
-    return weights, covariance, steps
+        moved = True
+    return weights, covariance, moved
 
 
 def _systems(data: Evidence, state: State) -> Iterator[GainSystem]:

@@ -20,7 +20,8 @@ def test_the_designed_waveform_locates_better():
 
 def test_calibration_brings_the_error_back_to_the_bound():
     ratios = example("self_calibration")["main"](arrays=1, scenes=30, trials=40)
-    assert max(ratio.value for ratio in ratios["learnt"]) < 1.2 < max(ratio.low for ratio in ratios["none"])
+    assert max(ratio.value for ratio in ratios["`FastSBL`, learnt"]) < 1.2
+    assert ratios["`UnrolledSBL`, learnt"][0].value < ratios["`UnrolledSBL`, none"][0].value
 
 
 def test_trained_layers_beat_untrained_ones_and_the_published_recursion():

@@ -174,6 +174,12 @@ def test_bad_settings_and_another_runs_folder_are_refused(finished, override):
         run(finished, override)
 
 
+@pytest.mark.parametrize("key", ["training.rate", "trainer.max_epochs", "trainer.gpu", "estimator.depth"])
+def test_an_unknown_or_reserved_key_is_named(tmp_path, key):
+    with pytest.raises(ValueError, match=key.replace(".", ".*")):
+        run(tmp_path, f"+{key}=1")
+
+
 def test_a_foreign_checkpoint_is_not_loaded(tmp_path):
     torch.save({"torchsbl": Path()}, tmp_path / "last.ckpt")
     with pytest.raises(ValueError, match="checkpoint of this command"):

@@ -22,7 +22,7 @@ from torchsbl.sbl.state import State
 from torchsbl.sbl.threshold import peak_ratio
 
 _COOLING = 0.8  # per iteration; at 0.7 the noise level outruns the points and echoes split
-_FIRST_PEAKS = 12
+_FIRST_PEAKS = 12  # of the data, beside the spread grid
 _ROUND, _PEAKS = 3, 2  # every so many iterations, so many peaks of the residual may join the grid
 _STILL = 0.01  # cells, and change of log noise, in one iteration
 
@@ -31,7 +31,8 @@ class BlockMMSBL(Estimator):
     """Off-grid sparse Bayesian learning from a spread grid: update the powers, then the offsets axis by axis.
 
     The noise level is annealed down from the data's power, weak points are pruned and close ones merged.
-    The points that remain are refined jointly and checked against the false-alarm threshold.
+    Peaks of the data and of the residual join the grid, which is too sparse to catch every echo. The points
+    that remain go through the last stage of `FastSBL`: joint refinement, additions and removals.
 
     Args:
         radar: the setup.
@@ -65,7 +66,7 @@ class BlockMMSBL(Estimator):
         max_components: int = 24,
         iterations: int = 200,
     ) -> "BlockMMSBL":
-        """The paper's recursion with only its errata mended, for comparison: it stalls at high SCNR.
+        """The paper's recursion with only its errata mended, for comparison: it stalls short of the bound.
 
         The `max_components` strongest points move, and `false_alarm` sets the threshold on z.
         The result carries no gradients.

@@ -3,14 +3,17 @@
 import math
 import pickle
 import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from hydra.utils import instantiate
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from omegaconf import DictConfig, OmegaConf
 
@@ -18,31 +21,27 @@ from torchsbl.experiments.training.data import Recorded, Simulated
 from torchsbl.experiments.training.module import Schedule, Trainee
 from torchsbl.sbl.unrolled import UnrolledSBL
 
+_T = TypeVar("_T")
+
 _FORMAT_VERSION = 1
 _LONGEST_GRADIENT = 0.1  # a scene on the edge of a gate has a gradient far above the others'
 
 
 def train(config: DictConfig) -> None:
     """Train as conf/train.yaml describes, from the checkpoint in `output_dir` if there is one."""
-    folder, schedule = Path(config.output_dir), Schedule(**config.training)
+    folder, schedule = Path(config.output_dir), _built("training", Schedule, config.training)
     scenes = _scenes(config, schedule)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(config.seed)
-        estimator = instantiate(config.estimator, _partial_=True)(scenes.radar)
+        estimator = _built(
+            "estimator", instantiate(config.estimator, _partial_=True), {"radar": scenes.radar}
+        )
     if not isinstance(estimator, UnrolledSBL):
         raise ValueError(f"estimator must be an UnrolledSBL, got {type(estimator).__name__}")
     record, checkpoint = _Record(config, estimator), folder / "last.ckpt"
     if checkpoint.exists():
         record.check(checkpoint)
-    trainer = Trainer(
-        max_epochs=schedule.epochs,
-        logger=CSVLogger(folder, "logs"),
-        callbacks=[record, ModelCheckpoint(folder, "last", enable_version_counter=False)],
-        reload_dataloaders_every_n_epochs=1,
-        use_distributed_sampler=False,
-        num_sanity_val_steps=0,
-        **{"gradient_clip_val": _LONGEST_GRADIENT, "enable_model_summary": False, **config.trainer},
-    )
+    trainer = _trainer(config, schedule, record)
     if schedule.scenes_per_epoch % trainer.world_size or schedule.validation_scenes % trainer.world_size:
         raise ValueError(
             f"scenes_per_epoch and validation_scenes must divide among {trainer.world_size} processes, "
@@ -55,6 +54,32 @@ def train(config: DictConfig) -> None:
         trainer.fit(
             Trainee(estimator, scenes, schedule), ckpt_path=checkpoint if checkpoint.exists() else None
         )
+
+
+def _trainer(config: DictConfig, schedule: Schedule, record: Callback) -> Trainer:
+    fixed = partial(
+        Trainer,
+        max_epochs=schedule.epochs,
+        logger=CSVLogger(config.output_dir, "logs"),
+        callbacks=[record, ModelCheckpoint(config.output_dir, "last", enable_version_counter=False)],
+        reload_dataloaders_every_n_epochs=1,
+        use_distributed_sampler=False,
+    )
+    if taken := sorted(set(config.trainer) & set(fixed.keywords)):
+        raise ValueError(f"trainer must leave {', '.join(taken)} to this command")
+    defaults = {
+        "gradient_clip_val": _LONGEST_GRADIENT,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+    }
+    return _built("trainer", fixed, {**defaults, **config.trainer})
+
+
+def _built(key: str, kind: Callable[..., _T], arguments: Mapping[Any, Any]) -> _T:
+    try:
+        return kind(**arguments)
+    except (TypeError, MisconfigurationException) as error:
+        raise ValueError(f"{key}: {error}") from error
 
 
 def _scenes(config: DictConfig, schedule: Schedule) -> Simulated | Recorded:
