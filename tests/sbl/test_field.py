@@ -124,3 +124,19 @@ def test_coherent_echoes_in_one_beam_do_not_trap_the_search(snapshots):
     y, x, truth = simulate(RADAR, Scene(crowd, Fixed(), snapshots=snapshots, coherent=True, scnr_db=5.0), 32)
     result = score(RADAR, x, truth, FastSBL(RADAR)(y, x))
     assert (result.detected.sum(-1) == 4).sum() >= 30
+
+
+def test_a_near_grating_lobe_is_not_taken_for_the_target():
+    radar = RADAR.replace(tx=Array([0, 0.5, 1.7, 2.3, 4.1]), rx=Array([0, 0.4, 1.5, 2.1, 3.3, 3.9, 5.2]))
+    check(radar, Scene(MOVERS, Fixed(), scnr_db=-10.0), trials=48)
+
+
+def test_an_unresolved_coherent_pair_widens_the_stated_error():
+    radar, angles = direction_finder(), torch.tensor([0.283, 0.317]).double()
+    noise = simulate(radar, Scene(Fixed(), Fixed(), snapshots=1, pulses=1), 64).y
+    lags = torch.exp(-1j * math.pi * 7.5 * angles.sin())  # in phase at the middle of the array
+    pair = FastSBL(radar)(14 * (lags @ radar.rx.response(angles))[:, None] + noise, [[1.0]])
+    single = FastSBL(radar)(28 * radar.rx.response(0.3)[:, None] + noise, [[1.0]])
+    merged = pair.valid.sum(-1) == 1
+    assert merged.sum() > 32 and pair.std("aoa")[merged, 0].median() > 0.01
+    assert single.std("aoa")[:, 0].median() < 0.001

@@ -17,6 +17,7 @@ class Axis:
         cell: one resolution cell. Solvers work in cells.
         low, high: the search limits.
         period: the step after which the echo repeats; infinite if it never does.
+        sidelobe: an array's highest sidelobe within a period, as an amplitude.
     """
 
     name: str
@@ -24,6 +25,7 @@ class Axis:
     low: float
     high: float
     period: float
+    sidelobe: float = 0.0
 
     @property
     def cells(self) -> float:

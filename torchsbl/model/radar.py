@@ -90,7 +90,9 @@ def _angle_axes(name: str, plane: np.ndarray, fov: float | None) -> list[Axis]:
             extent = max(np.ptp(offsets) * places / (places - 1), math.sqrt(12) * offsets.std())
             period = _period(offsets)
             high = min(period / 2, 1.0 if fov is None else math.sin(fov))
-            axes.append(Axis(label, float(1 / extent), -high, high, period))
+            axes.append(
+                Axis(label, float(1 / extent), -high, high, period, _sidelobe(offsets, extent, period))
+            )
     if len(axes) == 2 and np.linalg.matrix_rank(plane - plane.mean(0), tol=1e-6) < 2:
         raise ValueError(
             f"offsets must not lie on one slanted line, which measures no {name}: {plane.tolist()}"
@@ -104,3 +106,9 @@ def _period(offsets: np.ndarray) -> float:
     steps = np.arange(1, math.floor(2.5 * places[-1]) + 1) / places[-1]
     repeats = abs(np.exp(2j * np.pi * np.outer(steps, places)).mean(1)) > _SAME_RESPONSE
     return float(steps[repeats][0]) if repeats.any() else math.inf
+
+
+def _sidelobe(offsets: np.ndarray, extent: float, period: float) -> float:
+    steps = np.arange(1 / extent, min(period / 2, 2.0), 1 / (4 * extent))
+    places, counts = np.unique(offsets.round(6), return_counts=True)
+    return float(abs(np.exp(2j * np.pi * np.outer(steps, places)) @ counts).max(initial=0) / len(offsets))

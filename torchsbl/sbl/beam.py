@@ -11,23 +11,23 @@ from torchsbl.sbl.propose import candidates_with_refit, split
 from torchsbl.sbl.search import GROWING, Search, WhiteNoise
 from torchsbl.sbl.state import State
 
-_WIDTH, _BRANCHES = 4, 6
+_BRANCHES = 6
 _MOST_POINTS = 12
 _VALUES_IN_FLIGHT = 2**22
 _PEAKS = 10
 _SAME_FIT = 1.0  # nats
 
 
-def beam_search(search: Search, data: Evidence) -> State:
-    """The best set of points, keeping `_WIDTH` rival sets at each order and refitting every branch."""
-    each = _WIDTH * _BRANCHES * (data.y[0].numel() + 64 * data.y.shape[3] + 4096)
+def beam_search(search: Search, data: Evidence, width: int) -> State:
+    """The best set of points, keeping `width` rival sets at each order and refitting every branch."""
+    each = width * _BRANCHES * (data.y[0].numel() + 64 * data.y.shape[3] + 4096)
     best = WhiteNoise().start(data)
     for scenes in torch.arange(len(data.y), device=data.y.device).split(max(1, _VALUES_IN_FLIGHT // each)):
-        best = best.updated(scenes, _search(search, data.select(scenes)))
+        best = best.updated(scenes, _search(search, data.select(scenes), width))
     return best
 
 
-def _search(search: Search, data: Evidence) -> State:
+def _search(search: Search, data: Evidence, width: int) -> State:
     model = WhiteNoise()
     best = beams = model.fit(data, model.start(data), GROWING)[0]
     scenes, record = torch.arange(len(data.y), device=data.y.device), search.score(data, best)
@@ -38,7 +38,7 @@ def _search(search: Search, data: Evidence) -> State:
         )
         copies = copies.select(_copies(len(beams.cost), _BRANCHES, scenes))
         branches, posterior = model.fit(copies, branches.packed(), GROWING)
-        scores, rows = _distinct_best(search.score(copies, branches).view(len(scenes), -1))
+        scores, rows = _distinct_best(search.score(copies, branches).view(len(scenes), -1), width)
         going = indices(scores[:, 0] < record[scenes] - GROWING)
         if not len(going):
             break
@@ -54,7 +54,7 @@ def _search(search: Search, data: Evidence) -> State:
 
 
 def _branches(search: Search, beams: State, posterior: Posterior) -> State:
-    """`_BRANCHES` successors of each beam, side by side: its best split, then its best additions."""
+    """`_BRANCHES` successors of each beam, side by side: its best additions, and last its best split."""
     coords, ridge = candidates_with_refit(beams, posterior, search.peaks(posterior, _PEAKS), _BRANCHES)
     grown = beams.select(_copies(len(coords), _BRANCHES, coords))
     grown = grown.extended(
@@ -68,10 +68,10 @@ def _copies(count: int, times: int, like: Tensor) -> Tensor:
     return torch.arange(count * times, device=like.device) // times
 
 
-def _distinct_best(scores: Tensor) -> tuple[Tensor, Tensor]:
-    """The `_WIDTH` lowest different `scores` [batch, n] of each scene, and their flat indices."""
+def _distinct_best(scores: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """The `width` lowest different `scores` [batch, n] of each scene, and their flat indices."""
     ranked, order = scores.nan_to_num(torch.inf).sort(stable=True)
     repeats = torch.cat([torch.zeros_like(order[:, :1]), (ranked.diff() < _SAME_FIT).long()], 1)
-    places = repeats.argsort(stable=True)[:, :_WIDTH]
+    places = repeats.argsort(stable=True)[:, :width]
     first = scores.shape[1] * torch.arange(len(scores), device=scores.device)[:, None]
     return take(ranked, places), first + take(order, places)

@@ -18,6 +18,7 @@ _SIGMAS = 5.0
 _GHOST_POWER = 0.15  # of its source's
 _ALIKE = 0.5  # squared correlation of two factors
 _CROWD = 4
+_GRATING = 0.5  # sidelobe amplitude
 _ALIASED = 0.3  # Doppler cells
 
 
@@ -53,8 +54,8 @@ def aliased_ground(evidence: Evidence, state: State) -> Tensor:
 
 
 def coherent(posterior: Posterior) -> Tensor:
-    """Two echoes rise and fall together."""
-    return (together(posterior).sum(-1) > 1).any(-1)
+    """Two echoes rise and fall together, or one snapshot cannot show otherwise."""
+    return (together(posterior).sum(-1) > min(1, posterior.evidence.snapshots - 1)).any(-1)
 
 
 def ghosts(posterior: Posterior, state: State) -> Tensor:
@@ -95,11 +96,13 @@ def trapped(posterior: Posterior, state: State) -> Tensor:
     beam = _correlation(space @ space.mH) > _ALIKE
     moving = (beam & (doppler_cells(posterior.evidence, state) > STILL)[:, None]).sum(-1) >= _CROWD - 1
     following = (beam & together(posterior, 0.003)).sum(-1) >= _CROWD - 1
-    return ((beam.sum(-1) >= max(_CROWD, length / 8)) & moving & following).any(-1)
+    return ((beam.sum(-1) >= max(_CROWD, length / 4)) & moving & following).any(-1)
 
 
 def patched(posterior: Posterior, state: State) -> Tensor:
     """Weak points follow a strong one at its very Doppler, as they would mend one on a grating lobe."""
+    if not any(axis.sidelobe > _GRATING for axis in posterior.evidence.dictionary.axes):
+        return torch.zeros_like(state.converged)
     pairs = _weak_pairs(posterior)
     if "doppler" in (names := posterior.evidence.dictionary.names):
         gap = posterior.evidence.dictionary.difference(state.coords[:, :, None], state.coords[:, None])

@@ -11,6 +11,7 @@ from torchsbl.sbl import doubt
 from torchsbl.sbl.evidence import Evidence
 from torchsbl.sbl.finish import finish, report
 from torchsbl.sbl.implicit import wants_gradients
+from torchsbl.sbl.pairs import reconsider
 from torchsbl.sbl.rescue import rescue
 from torchsbl.sbl.search import FINAL, Search
 from torchsbl.sbl.state import State
@@ -54,8 +55,7 @@ def _first_look(evidence: Evidence, search: Search, state: State) -> tuple[Solut
             | doubt.ghosts(posterior, state)
             | doubt.misfit(posterior, state)
         )
-        if data.snapshots > 1:
-            unclear = unclear | doubt.coherent(posterior)
+        unclear = unclear | doubt.coherent(posterior)
     at_hand = data is evidence and not wants_gradients(evidence)
     return report(posterior, state) if at_hand else finish(evidence, state), unclear
 
@@ -75,9 +75,13 @@ def _second_look(evidence: Evidence, search: Search, state: State, cut_short: Te
         scenes = indices(afresh | doubt.misfit(posterior, state))
         rival = replace(state, cost=state.cost.masked_fill(cut_short, torch.inf))
     solution = finish(evidence, state)
-    if not len(scenes):
-        return solution
-    rescued = rescue(
-        evidence.select(scenes), search, rival.select(scenes), afresh[scenes], solution.select(scenes)
-    )
-    return solution.updated(scenes, rescued)
+    if len(scenes):
+        rescued = rescue(
+            evidence.select(scenes), search, rival.select(scenes), afresh[scenes], solution.select(scenes)
+        )
+        solution = solution.updated(scenes, rescued)
+    if len(scenes := indices((looks == 1) & (solution.clutter_to_noise < 1))):
+        solution = solution.updated(
+            scenes, reconsider(evidence.select(scenes), search, solution.select(scenes))
+        )
+    return solution

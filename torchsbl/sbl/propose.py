@@ -97,14 +97,18 @@ def split(state: State, posterior: Posterior, allowed: Tensor) -> tuple[State, T
     explained = (direction @ residual).square().sum(-1) / size
     spread = (explained / (size * posterior.energies.gather(1, slot)).clamp_min(1e-300)).sqrt()
     offset = direction * spread.clamp(*_SPREAD_RANGE)[..., None]
+    return halve(state, slot, offset), (explained / _noise_energy(posterior, explained))[:, 0]
+
+
+def halve(state: State, slot: Tensor, offset: Tensor) -> State:
+    """`state` with the point in `slot` [batch, 1] made two, at ±`offset` [batch, 1, D]."""
     coords, ridge = take(state.coords, slot), 2 * state.ridge.gather(1, slot)
-    halved = replace(
+    state = replace(
         state,
         coords=state.coords.scatter(1, slot[..., None].expand_as(offset), coords - offset),
         ridge=state.ridge.scatter(1, slot, ridge),
     )
-    ratio = explained / _noise_energy(posterior, explained)
-    return halved.extended(coords + offset, ridge, state.active.gather(1, slot)), ratio[:, 0]
+    return state.extended(coords + offset, ridge, state.active.gather(1, slot))
 
 
 def _relate(posterior: Posterior, candidates: Tensor, blocks: int) -> tuple[Atoms, Tensor, Tensor]:

@@ -18,6 +18,8 @@ from torchsbl.sbl.search import GROWING, Search
 from torchsbl.sbl.state import State
 
 _WIDER_GROUNDS = (4, 6, 8)  # groups
+_BEAM_WIDTHS = (4, 24)
+_LOST_CROWD = 7
 _MOST_CODES = 1500  # rows of the ground's covariance factor
 _MARGIN = 3.0  # nats, in favour of fewer points and else of the simpler model
 _VALUES_IN_FLIGHT = 2**23
@@ -82,15 +84,23 @@ def _examine(model: Imperfect, search: Search, data: Evidence, state: State) -> 
     escaped = torch.zeros_like(state.converged)
     spread = escaped.clone() if model.widest else doubt.spread(posterior, state)
     points = ~visible(data, state)[0].any(-1) if model.groups else ~escaped
-    if len(scenes := indices(doubt.trapped(posterior, state) | (points & doubt.patched(posterior, state)))):
+    scenes = indices(doubt.trapped(posterior, state) | (points & doubt.patched(posterior, state)))
+    for width in _BEAM_WIDTHS:
+        if not len(scenes):
+            break
         part, old = data.select(scenes), state.select(scenes)
         # The errors and the halo were fitted to wrong points; the ground was not.
         levels = old.diffuse * (torch.arange(old.diffuse.shape[1], device=scenes.device) > 0)
         clean = replace(old, diffuse=levels, log_gains=torch.zeros_like(old.log_gains))
-        found = beam_search(search, model.view(part, replace(clean, active=torch.zeros_like(old.active))))
-        new = search.prune(part, replace(found, diffuse=levels, log_gains=clean.log_gains), GROWING)
-        wins = indices(search.score(part, new) < search.score(part, old))
+        ground = model.view(part, replace(clean, active=torch.zeros_like(old.active)))
+        found = replace(beam_search(search, ground, width), diffuse=levels, log_gains=clean.log_gains)
+        new = search.prune(part, found, GROWING)
+        gain = search.score(part, old) - search.score(part, new)
+        wins = indices(gain > 0)
         state, escaped[scenes[wins]] = state.updated(scenes[wins], new.select(wins)), True
+        # Two searches that agree are believed. Where they differ over many points, both may be lost.
+        rivals = gain.abs() > _MARGIN
+        scenes = scenes[rivals & (state.count[scenes] >= _LOST_CROWD)]
     return state, escaped, spread
 
 
