@@ -18,7 +18,7 @@ from torchsbl.problem import Problem
 from torchsbl.sbl.diffuse import Diffuse
 from torchsbl.sbl.evidence import Evidence
 from torchsbl.sbl.fast import FastSBL
-from torchsbl.sbl.gains import GainSystem
+from torchsbl.sbl.gains import GainSystem, free_directions
 from torchsbl.sbl.refine import refine
 from torchsbl.sbl.state import State
 
@@ -48,7 +48,7 @@ def calibrate(radar: Radar, y: TensorLike, x: TensorLike) -> Radar:
     if radar.rx.size + radar.tx.size == 2 or not len(y):
         raise ValueError(f"calibration needs a scene and an array of several elements, got y {list(y.shape)}")
     scenes = _Scenes(radar, y, x, doppler_limit(radar, x))
-    basis = _free_directions(Dictionary.build(radar, x[:1].to(radar.rx.offsets.device)))
+    basis = free_directions(Dictionary.build(radar, x[:1].to(radar.rx.offsets.device)))
     weights = basis.new_zeros(basis.shape[1])
     for _ in range(_SEARCHES):
         states = list(scenes.search(basis @ weights))
@@ -136,16 +136,6 @@ def _systems(data: Evidence, state: State) -> Iterator[GainSystem]:
         fitted = refine(evidence, fitted, tolerance=0.1)
         posterior = evidence.posterior(fitted.coords, fitted.active, fitted.ridge, slopes=True)
         yield GainSystem.of(posterior, fitted.coords)
-
-
-def _free_directions(dictionary: Dictionary) -> Tensor:
-    """Orthonormal columns [2 (rx + tx), n] that span the errors which the gauge leaves."""
-    receivers, transmitters = dictionary.legs[:2]
-    ones = dictionary.rates.new_ones(1, receivers + transmitters)
-    common = torch.block_diag(*ones.split([receivers, transmitters], 1))
-    ramps = dictionary.rates[: len(dictionary.radar._angle_axes), : receivers + transmitters]
-    gauge = torch.block_diag(common, torch.cat([common, ramps]))
-    return torch.linalg.svd(gauge).Vh[len(gauge) :].T
 
 
 def _corrected(radar: Radar, errors: Tensor) -> Radar:

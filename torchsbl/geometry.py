@@ -17,6 +17,8 @@ from torchsbl.model.arrays import Array
 from torchsbl.model.radar import LIGHT_SPEED, Radar
 from torchsbl.model.tensors import TensorLike, as_tensor, constants
 
+__all__ = ["Location", "bearings", "can_locate", "locate", "locate_points", "velocity"]
+
 _Hertz = TypeVar("_Hertz", float, Tensor, np.ndarray)
 
 _ANGLES = ("aod", "aod_elevation", "aoa", "aoa_elevation")

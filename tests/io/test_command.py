@@ -178,7 +178,7 @@ def test_results_depend_on_neither_batch_order_nor_batch_size(paper, estimate, m
         ("estimate a.npz --plot a.png --plot-scene 4", "below the 4 scenes"),
         ("estimate a.npz --device cuda:99", "--device must be available"),
         ("estimate a.npz --false-alarm 2", "must be a probability between 0 and 1, got 2"),
-        ("estimate a.npz --false-alarm 0.1 --estimator block-mm", "needs --estimator fast"),
+        ("estimate a.npz --false-alarm 0.1 --estimator unrolled", "needs --estimator fast"),
         ("simulate b.npz --scenes 0", "must be a positive integer, got 0"),
         ("simulate b.npz --scenes 100000000", "must not pass the limit"),
         ("simulate b.txt", "must end in .npz or .mat"),

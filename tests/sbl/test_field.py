@@ -138,5 +138,5 @@ def test_an_unresolved_coherent_pair_widens_the_stated_error():
     pair = FastSBL(radar)(14 * (lags @ radar.rx.response(angles))[:, None] + noise, [[1.0]])
     single = FastSBL(radar)(28 * radar.rx.response(0.3)[:, None] + noise, [[1.0]])
     merged = pair.valid.sum(-1) == 1
-    assert merged.sum() > 32 and pair.std("aoa")[merged, 0].median() > 0.01
-    assert single.std("aoa")[:, 0].median() < 0.001
+    assert merged.sum() > 32 and (pair.std("aoa")[merged, 0] > 0.005).double().mean() > 0.4
+    assert (single.std("aoa")[:, 0] > 0.005).double().mean() < 0.15

@@ -45,8 +45,8 @@ def estimate(
     max_components: int | None,
 ) -> None:
     """Print the targets and clutter in a capture."""
-    if false_alarm is not None and estimator != "fast":
-        raise ValueError(f"--false-alarm needs --estimator fast, got {estimator}")
+    if false_alarm is not None and estimator == "unrolled":
+        raise ValueError(f"--false-alarm needs --estimator fast or block-mm, got {estimator}")
     _check_device(device)
     _check_outputs({"--json": json, "--csv": csv, "--plot": plot}, [capture, *radar])
     _check_suffix("--plot", plot, _PICTURE_FORMATS)
