@@ -76,13 +76,3 @@ def cholesky(matrices: Tensor) -> Tensor:
 def indices(mask: Tensor) -> Tensor:
     """Where `mask` [n] holds. This syncs with the host."""
     return mask.nonzero()[:, 0]
-
-
-def scatter_rows(places: Sequence[Tensor], parts: Sequence[Tensor]) -> Tensor:
-    """One tensor from `parts` whose rows belong at the ascending indices `places`, which cover all."""
-    if len(parts) == 1:
-        return parts[0]
-    whole = parts[0].new_empty(sum(map(len, parts)), *parts[0].shape[1:])
-    for rows, part in zip(places, parts, strict=True):
-        whole.index_copy_(0, rows, part)
-    return whole

@@ -23,10 +23,13 @@ _ALIASED = 0.3  # Doppler cells
 
 
 def together(posterior: Posterior, chance: float = 1e-3) -> Tensor:
-    """Which amplitudes [batch, K, K] correlate more than independent ones do with probability `chance`."""
+    """Which amplitudes [batch, K, K] correlate more than independent ones do with probability `chance`.
+
+    The level is bounded: noise keeps coherent echoes from full correlation, and correlates close ones.
+    """
     others = posterior.evidence.snapshots - 1
     level = 1 - chance ** (1 / others) if others else 0.5
-    return _correlation(posterior.moment) > max(level, 0.3)
+    return _correlation(posterior.moment) > min(max(level, 0.3), 0.92)
 
 
 def slowest_alias(evidence: Evidence, state: State) -> tuple[Tensor, Tensor]:
@@ -55,7 +58,7 @@ def aliased_ground(evidence: Evidence, state: State) -> Tensor:
 
 def coherent(posterior: Posterior) -> Tensor:
     """Two echoes rise and fall together, or one snapshot cannot show otherwise."""
-    return (together(posterior).sum(-1) > min(1, posterior.evidence.snapshots - 1)).any(-1)
+    return (together(posterior, 1e-5).sum(-1) > min(1, posterior.evidence.snapshots - 1)).any(-1)
 
 
 def ghosts(posterior: Posterior, state: State) -> Tensor:

@@ -3,7 +3,6 @@
 C is the identity unless the time factor is whitened. `ridge` is σ² z, the noise over each power.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from torchsbl.model.atoms import Atoms
 from torchsbl.model.dictionary import Dictionary
-from torchsbl.model.tensors import cholesky, diagonal, energy, scatter_rows
+from torchsbl.model.tensors import cholesky, diagonal, energy
 from torchsbl.problem import NOISE_FLOOR, Problem
 from torchsbl.sbl.whitening import Whitening
 
@@ -139,17 +138,19 @@ class Posterior:
     mean: Tensor
     misfit: Tensor
 
-    def select(self, scenes: Tensor, evidence: Evidence | None = None) -> "Posterior":
-        """The scenes at the ascending indices `scenes`; `evidence` spares selecting theirs."""
-        evidence = evidence or self.evidence.select(scenes)
-        whole = len(scenes) == len(self.mean)
-        return self._rebuilt(evidence, [t if whole else t.index_select(0, scenes) for t in self._tensors()])
+    def select(self, scenes: Tensor) -> "Posterior":
+        """The scenes at the ascending indices `scenes`."""
+        if len(scenes) == len(self.mean):
+            return self
+        return self._rebuilt(
+            self.evidence.select(scenes), [t.index_select(0, scenes) for t in self._tensors()]
+        )
 
-    @staticmethod
-    def joined(places: Sequence[Tensor], parts: Sequence["Posterior"]) -> "Posterior":
-        """Of all scenes of one evidence, from `parts` that hold the scenes at `places`."""
-        columns = zip(*(part._tensors() for part in parts), strict=True)
-        return parts[0]._rebuilt(parts[0].evidence, [scatter_rows(places, column) for column in columns])
+    def overwritten(self, scenes: Tensor, other: "Posterior") -> "Posterior":
+        """With the rows `scenes` taken from `other`. This one's memory is reused, so it is spent."""
+        for old, new in zip(self._tensors(), other._tensors(), strict=True):
+            old.index_copy_(0, scenes, new)
+        return self._rebuilt(self.evidence, self._tensors())
 
     def _tensors(self) -> list[Tensor]:
         return [self.atoms.space, self.atoms.time, *(getattr(self, f.name) for f in fields(self)[2:])]
@@ -218,7 +219,7 @@ class Posterior:
 
     def residual(self) -> Tensor:
         """The whitened samples less the fitted echoes, shaped as y."""
-        return self.evidence.y - self.atoms.synthesise(self.mean)
+        return self.atoms.synthesise(-self.mean).add_(self.evidence.y)
 
     @property
     def axes(self) -> int:

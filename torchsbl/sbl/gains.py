@@ -121,7 +121,7 @@ class GainFit:
 def gain_score(posterior: Posterior, residual: Tensor, coords: Tensor) -> Tensor:
     """The `residual`'s power along the errors, [batch]: at most Gamma(rx + tx) on a perfect array."""
     sent = energy(posterior.evidence.dictionary.x)
-    received = energy(posterior.evidence.y.transpose(1, 2), 2)
+    received = energy(posterior.evidence.y).sum(1)
     sizes = torch.cat([received, received.sum(-1, keepdim=True) * sent / sent.sum(-1, keepdim=True)], -1)
     pull = _pull(posterior, residual, _shares(posterior, coords))
     return (abs2(pull) / sizes.clamp_min(1e-300)).sum(-1) / posterior.noise
@@ -145,9 +145,9 @@ def _weights(posterior: Posterior) -> Tensor:
 
 def _pull(posterior: Posterior, residual: Tensor, shares: Tensor) -> Tensor:
     """⟨slope along each error, residual⟩, [batch, rx + tx]."""
-    gathered = _weights(posterior).flatten(2).conj() @ residual.flatten(1, 2)
-    tx = (shares.conj() * gathered[:, :, None]).sum((1, 3))
-    rx = ((posterior.evidence.y - residual).conj() * residual).sum((1, 3))
+    weights, rows = _weights(posterior).conj_physical(), residual.flatten(1, 2)
+    tx = (shares.conj() * (weights.flatten(2) @ rows)[:, :, None]).sum((1, 3))
+    rx = (weights * (posterior.atoms.time[:, 0].conj() @ rows.mT).view_as(weights)).sum((1, 2))
     return torch.cat([rx, tx], -1)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsbl.model.tensors import cholesky, diagonal, energy, indices, scatter_rows
+from torchsbl.model.tensors import cholesky, diagonal, energy, indices
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.state import State
 
@@ -14,7 +14,8 @@ _STEPS, _PATIENCE = 60, 8
 _LONGEST_STEP = 0.5  # cells
 _LEAST_CURVATURE = 1.0  # nats per cell²: what keeps a point without power in place
 _FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e4
-_BESIDE_A_SPLIT = 0.15  # of what a split would gain: a step that promises less can wait
+_WORTH_DROPPING = 0.85  # share of scenes still going; above it, copying costs more than idling
+_BESIDE_A_SPLIT = 0.3  # of what a split would gain: a step that promises less can wait
 _WIDENING, _WIDEST = (
     1.5,
     2.0,
@@ -47,11 +48,12 @@ def descend(
     posterior is then one step behind the state.
     """
     scenes = torch.arange(len(state.cost), device=state.cost.device)
-    part, coords, ridge, active = evidence, state.coords, state.ridge, state.active
-    damping, here = torch.zeros_like(state.cost), None
-    pieces: list[tuple[Tensor, Posterior, list[Tensor]]] = []
+    coords, ridge, active = state.coords, state.ridge, state.active
+    damping, here, whole = torch.zeros_like(state.cost), None, None
+    done = torch.zeros_like(state.converged)
+    result = [tensor.clone() for tensor in (coords, ridge, state.cost, done)]
     for iteration in range(steps + 2):
-        posterior = part.posterior(coords, active, ridge, slopes=True)
+        posterior = evidence.posterior(coords, active, ridge, slopes=True)
         here, accepted = _accept(here, _iterate(posterior, coords))
         damping = torch.where(accepted, damping / 5, (10 * damping).clamp_min(_FIRST_DAMPING))
         coords, ridge, promise = _step(here, damping)
@@ -59,29 +61,30 @@ def descend(
         settled = (promise < enough) | (damping > _MOST_DAMPING / 10)
         if hasty:
             settled = settled | (promise < _BESIDE_A_SPLIT * _split_gain(posterior))
-        over = settled | (iteration >= steps)
-        # A scene that ends on a rejected step goes back once more, for the posterior there.
-        back = over & ~accepted
-        coords = here.coords.where(back[:, None, None], coords)
-        ridge = here.ridge.where(back[:, None], ridge)
-        here = here._replace(cost=here.cost.masked_fill(back, torch.inf))
-        done = over & accepted
-        going = indices(~done)
-        if len(going) == len(scenes):
+        over = done | settled | (iteration >= steps)
+        if not over.any():
             continue
-        ends, converged = indices(done), settled | (promise < _WIDEST)
+        ends, done = indices(over & accepted & ~done), over & accepted
         last = (
             (coords, ridge, here.cost - promise * settled) if hasty else (here.coords, here.ridge, here.cost)
         )
-        pieces.append((scenes[ends], posterior.select(ends, evidence), [t[ends] for t in (*last, converged)]))
+        for kept, values in zip(result, (*last, settled | (promise < _WIDEST)), strict=True):
+            kept[scenes[ends]] = values[ends]
+        # Finished scenes stand still. One that ends on a rejected step goes back for its posterior.
+        coords, ridge = here.coords.where(over[:, None, None], coords), here.ridge.where(over[:, None], ridge)
+        here = here._replace(cost=here.cost.masked_fill(over, torch.inf))
+        going = indices(~done)
+        if len(going) > _WORTH_DROPPING * len(scenes):
+            continue
+        whole = posterior if whole is None else whole.overwritten(scenes, posterior)
         if not len(going):
             break
-        part, here = part.select(going), _Iterate(*(t.index_select(0, going) for t in here))
-        scenes, coords, ridge, active, damping = (t[going] for t in (scenes, coords, ridge, active, damping))
-    places, posteriors, results = zip(*pieces, strict=True)
-    coords, ridge, cost, converged = (scatter_rows(places, parts) for parts in zip(*results, strict=True))
-    fitted = replace(state, coords=coords, ridge=ridge, cost=cost, converged=converged)
-    return fitted, Posterior.joined(places, posteriors)
+        evidence, here = evidence.select(going), _Iterate(*(t.index_select(0, going) for t in here))
+        scenes, coords, ridge, active, damping, done = (
+            tensor[going] for tensor in (scenes, coords, ridge, active, damping, done)
+        )
+    assert whole is not None
+    return replace(state, coords=result[0], ridge=result[1], cost=result[2], converged=result[3]), whole
 
 
 def _iterate(posterior: Posterior, coords: Tensor) -> _Iterate:

@@ -20,7 +20,7 @@ _WEIGHT_OUTSIDE = 0.4
 _BLOCK_ON_CPU, _BLOCK_ELSEWHERE = 2**19, 2**25  # complex values in flight
 _LARGE, _SHORTLIST = 2**20, 24  # grid points; receive beams
 _PEAK_MAP_SIZE = 128
-_SPARES = 8  # candidates kept for each further peak, since most belong to an earlier one
+_SPARES = 6  # candidates kept for each further peak, since most belong to an earlier one
 _LONGEST_BY_LAGS = 32
 
 

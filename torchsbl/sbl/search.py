@@ -35,7 +35,10 @@ class WhiteNoise:
         return State.at(coords, torch.ones_like(coords[..., 0]), coords[..., 0].bool())
 
     def fit(self, data: Evidence, state: State, tolerance: float) -> tuple[State, Posterior]:
-        """Maximise the evidence at a fixed number of points. The posterior has slopes."""
+        """Maximise the evidence at a fixed number of points. The posterior of any points has slopes."""
+        if tolerance > FINAL and not state.active.any():
+            posterior = data.posterior(state.coords, state.active, state.ridge)
+            return replace(state, cost=posterior.cost), posterior
         return descend(data, state, tolerance, hasty=tolerance > FINAL)
 
     def propose(
