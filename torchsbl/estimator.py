@@ -163,7 +163,7 @@ def _in_units(dictionary: Dictionary, solution: Solution, width: int) -> Estimat
     return Estimate(
         axes=dictionary.names,
         points=slots(points),
-        covariance=slots(jacobian @ solution.covariance @ jacobian.mT),
+        covariance=slots(jacobian @ (solution.covariance + solution.blur) @ jacobian.mT),
         amplitudes=slots(amplitudes),
         valid=slots(valid),
         is_target=slots(is_target),

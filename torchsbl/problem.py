@@ -37,6 +37,7 @@ class Solution:
     Attributes:
         coords: cells, [batch, K, D].
         covariance: cells², [batch, K, D, D].
+        blur: what a suspected second scatterer adds to it. It has no say in what is clutter.
         amplitudes: [batch, K, snapshots].
         valid: [batch, K].
         noise, clutter_to_noise, status: [batch].
@@ -45,6 +46,7 @@ class Solution:
 
     coords: Tensor
     covariance: Tensor
+    blur: Tensor
     amplitudes: Tensor
     valid: Tensor
     noise: Tensor
@@ -60,7 +62,15 @@ class Solution:
         none = coords[:, 0, 0]
         amplitudes = problem.y.new_zeros(batch, 1, snapshots)
         return cls(
-            coords, coords.diag_embed(), amplitudes, coords[..., 0].bool(), none, none, none.long(), none
+            coords,
+            coords.diag_embed(),
+            coords.diag_embed(),
+            amplitudes,
+            coords[..., 0].bool(),
+            none,
+            none,
+            none.long(),
+            none,
         )
 
     def select(self, scenes: Tensor) -> "Solution":

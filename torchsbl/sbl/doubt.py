@@ -28,8 +28,8 @@ def together(posterior: Posterior, chance: float = 1e-3) -> Tensor:
     The level is bounded: noise keeps coherent echoes from full correlation, and correlates close ones.
     """
     others = posterior.evidence.snapshots - 1
-    level = 1 - chance ** (1 / others) if others else 0.5
-    return _correlation(posterior.moment) > min(max(level, 0.3), 0.92)
+    level = min(1 - chance ** (1 / others), 1 - 0.08 * min(1, others / 5) ** 2) if others else 0.5
+    return _correlation(posterior.moment) > max(level, 0.3)
 
 
 def slowest_alias(evidence: Evidence, state: State) -> tuple[Tensor, Tensor]:

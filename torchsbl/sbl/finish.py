@@ -39,7 +39,17 @@ def solution_at(posterior: Posterior, coords: Tensor) -> Solution:
     blocks = own_blocks(torch.cholesky_inverse(posterior.information), coords.shape[1])
     covariance = blocks * (noise / posterior.noise)[:, None, None, None]
     none = torch.zeros_like(noise)
-    return Solution(coords, covariance, posterior.mean, posterior.active, noise, none, none.long(), none)
+    return Solution(
+        coords,
+        covariance,
+        torch.zeros_like(covariance),
+        posterior.mean,
+        posterior.active,
+        noise,
+        none,
+        none.long(),
+        none,
+    )
 
 
 def own_blocks(matrix: Tensor, count: int) -> Tensor:

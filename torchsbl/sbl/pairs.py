@@ -44,7 +44,7 @@ def reconsider(evidence: Evidence, search: Search, solution: Solution) -> Soluti
         likelihood = likelihood + posterior.misfit / posterior.noise - after.misfit / after.noise
         chance = data.snapshots - 1 + math.sqrt(data.snapshots - 1)  # of its further amplitudes
         spread = _spread(state, two, after) * (likelihood > _SUSPICION + chance)[:, None, None, None]
-    solution = replace(solution, covariance=solution.covariance.index_add(0, scenes, spread))
+    solution = replace(solution, blur=solution.blur.index_add(0, scenes, spread))
     if not len(wins := indices(resolved)):
         return solution
     with torch.no_grad():
