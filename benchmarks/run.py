@@ -223,9 +223,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
-    print(
-        f"torch {torch.__version__} on {arguments.device}, {torch.get_num_threads()} threads; times are per scene"
-    )
+    print(f"torch {torch.__version__}, {arguments.device}, {torch.get_num_threads()} threads; times a scene")
     for name in arguments.sections or sections:
         print(f"\n{name}: {sections[name].__doc__}", flush=True)
         # A process each, so that no section inherits another's peak memory.

@@ -70,3 +70,17 @@ def test_too_few_slots_are_reported():
 def test_a_wrong_shape_is_named():
     with pytest.raises(ValueError, match=r"adc must have shape \[..., loops, 2 tx, 4 rx, samples\]"):
         FrameEstimator(FastSBL(RADAR), CHIRP)(torch.ones(8, 4, 2, 16))
+
+
+@pytest.mark.parametrize(
+    "objects",
+    [
+        [(100.0, 20.3 * BIN, 0.26, 0.0), (1.0, 23 * BIN, -0.7, 0.25)],
+        [(1.0, 20.3 * BIN, 0.26, 2.0), (0.9, 20.3 * BIN, 0.26, 2.3)],
+        [(2.0, 10 * BIN, 0.0, 1.0), (1.0, 63.6 * BIN, -0.4, 4.0)],
+    ],
+    ids=["beside a wall", "within a cell", "in the last half bin"],
+)
+def test_what_a_bin_resolves_the_frame_keeps(objects):
+    estimate = FrameEstimator(FastSBL(RADAR), CHIRP)(frames(objects)[0])
+    assert estimate.range[estimate.valid].tolist() == pytest.approx([o[1] for o in objects], abs=0.2 * BIN)

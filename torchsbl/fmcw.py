@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,7 @@ from torchsbl.estimate import Estimate, Status
 from torchsbl.estimator import Estimator
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.ranging import bin_metres, bin_response, range_bins
-from torchsbl.model.tensors import TensorLike, abs2, as_tensor, energy, indices, pad_slots
+from torchsbl.model.tensors import TensorLike, abs2, as_tensor, cholesky, energy, indices, pad_slots
 from torchsbl.model.waveforms import Chirp, Pulses
 from torchsbl.sbl.scan import Scan
 from torchsbl.sbl.threshold import peak_ratio
@@ -19,6 +20,7 @@ from torchsbl.sbl.threshold import peak_ratio
 _WORTH_A_LOOK = 0.05  # probability that an empty bin is searched
 _OWN_BIN = 0.75  # bins: an echo that peaks further off belongs to a neighbour
 _SAME_RANGE = 1.5  # bins
+_BEFORE_ZERO = 0.1  # bins; an echo further below zero has wrapped from the far end
 _SIDELOBE_MARGIN = 4.0
 _OFFSET_VARIANCE = 0.58  # bins² times the bin's SNR, of the three-bin interpolation
 
@@ -103,11 +105,13 @@ def _occupied(dictionary: Dictionary, bins: Tensor, power: Tensor) -> Tensor:
     return indices(ratio > level)
 
 
-def _objects(dictionary: Dictionary, bins: Tensor, occupied: Tensor, found: Estimate, metres: float) -> dict:
+def _objects(
+    dictionary: Dictionary, bins: Tensor, occupied: Tensor, found: Estimate, metres: float
+) -> dict[str, Any]:
     """The slotted fields of an `Estimate` for all bins together: each object once, strongest first."""
     scene, slot = found.valid.nonzero().T
     coords = dictionary.to_coords(found.points[scene, slot])
-    offset, misfit = _interpolate(dictionary, bins, occupied[scene], coords)
+    offset, misfit = _interpolate(_profiles(dictionary, bins, occupied, found)[scene, slot], len(bins))
     heard = found.amplitudes[scene, slot]
     amplitudes = heard / bin_response(offset.clamp(-1, 1), len(bins))[:, None]
     noise = found.noise_variance[scene] / (abs2(heard[:, 0]) * bins[0].numel())
@@ -116,9 +120,12 @@ def _objects(dictionary: Dictionary, bins: Tensor, occupied: Tensor, found: Esti
     place, power = occupied[scene] + offset, abs2(amplitudes[:, 0])
     order = indices(offset.abs() < _OWN_BIN)
     order = order[power[order].argsort(descending=True, stable=True)]
-    order = order[_distinct(dictionary, coords[order], place[order], power[order], len(bins))]
+    order = order[
+        _distinct(dictionary, coords[order], occupied[scene][order], place[order], power[order], len(bins))
+    ]
+    ranges = ((place + _BEFORE_ZERO) % len(bins) - _BEFORE_ZERO).clamp_min(0)
     fields = {
-        "points": torch.cat([found.points[scene, slot], metres * place.clamp_min(0)[:, None]], 1),
+        "points": torch.cat([found.points[scene, slot], metres * ranges[:, None]], 1),
         "covariance": covariance,
         "amplitudes": amplitudes,
         "valid": found.valid[scene, slot],
@@ -127,41 +134,49 @@ def _objects(dictionary: Dictionary, bins: Tensor, occupied: Tensor, found: Esti
     return {name: values[order] for name, values in fields.items()}
 
 
-def _interpolate(
-    dictionary: Dictionary, bins: Tensor, index: Tensor, coords: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Where each echo peaks, in bins from its own bin `index`; and its squared misfit to a point there."""
-    if not len(index):
-        return coords[:, 0], coords[:, 0]
-    atoms, steps = dictionary.atoms(coords[None]), torch.arange(-1, 2, device=bins.device)
-    # The taper keeps the Doppler sidelobes of stronger echoes out of the profile.
-    taper = torch.hann_window(bins.shape[-1] + 1, dtype=torch.float64, device=bins.device)[1:]
-    filtered = bins[:, 0] @ (atoms.time[0, 0].conj() * taper).T
-    around = filtered[
-        (index[:, None] + steps) % len(bins), :, torch.arange(len(index), device=bins.device)[:, None]
-    ]
-    profile = (around * atoms.space[0, 0, :, None].conj()).sum(-1)
+def _profiles(dictionary: Dictionary, bins: Tensor, occupied: Tensor, found: Estimate) -> Tensor:
+    """The amplitudes [bins, K, 3] of each bin's detections, fitted together, there and either side."""
+    if not found.valid.any():
+        return bins.new_zeros(*found.valid.shape, 3)
+    width = int(found.valid.sum(-1).max())
+    atoms = dictionary.select(0 * occupied).atoms(dictionary.to_coords(found.points[:, :width]))
+    # The taper keeps out the Doppler sidelobes of echoes that only a neighbouring bin has found.
+    taper = torch.hann_window(bins.shape[-1] + 1, dtype=torch.float64, device=bins.device)[1:].sqrt()
+    atoms = replace(atoms, time=atoms.time * taper).masked(found.valid[:, :width])
+    around = bins[(occupied[:, None] + torch.arange(-1, 2, device=bins.device)) % len(bins), 0]
+    gram = atoms.gram()
+    gram = gram + 1e-6 * gram[:, :1, :1].real.clamp_min(1.0) * torch.eye(width, device=bins.device)
+    return torch.cholesky_solve(atoms.project(around * taper), cholesky(gram))
+
+
+def _interpolate(profile: Tensor, bins: int) -> tuple[Tensor, Tensor]:
+    """Where each echo of `profile` [n, 3] peaks, in bins from its own; and its squared misfit to a point."""
     before, here, after = abs2(profile).clamp_min(1e-300).sqrt().unbind(-1)
     offset = 2 * (after - before) / (before + 2 * here + after)  # exact for a Hann window
-    shape = bin_response(offset[:, None] - steps, len(bins))
+    shape = bin_response(offset[:, None] - torch.arange(-1, 2, device=profile.device), bins)
     match = abs2((shape.conj() * profile).sum(-1)) / (energy(shape) * energy(profile).clamp_min(1e-300))
     return offset, (1 - match).clamp_min(0.0) / 2
 
 
-def _distinct(dictionary: Dictionary, coords: Tensor, place: Tensor, power: Tensor, bins: int) -> Tensor:
-    """Which detections, strongest first, are neither a stronger one again nor its range sidelobe."""
-    alike = dictionary.difference(coords[:, None], coords).abs().amax(-1) < 1
-    apart = ((place[:, None] - place + bins / 2) % bins - bins / 2).abs()
-    nearest = apart - _OWN_BIN
-    envelope = 1 / (math.pi * nearest * (nearest.square() - 1)).clamp_min(1.0)
+def _distinct(
+    dictionary: Dictionary, coords: Tensor, index: Tensor, place: Tensor, power: Tensor, bins: int
+) -> list[int]:
+    """Which detections, strongest first, are neither a stronger one in another bin nor its range sidelobe."""
+
+    def around(gaps: Tensor, period: float) -> Tensor:
+        return ((gaps + period / 2) % period - period / 2).abs()
+
+    gaps = dictionary.difference(coords[:, None], coords).abs()
+    alike, away = gaps.amax(-1) < 1, around(index[:, None] - place, bins)
+    envelope = 1 / (math.pi * away * (away.square() - 1)).clamp_min(1.0)
     sidelobe = power[:, None] < _SIDELOBE_MARGIN * envelope.square() * power
     # A faint sidelobe is easily taken for its Doppler alias, at another angle.
-    echoed = alike | (_same_line(dictionary, coords) & (apart >= _SAME_RANGE))
-    return ~((alike & (apart < _SAME_RANGE)) | (echoed & sidelobe)).tril(-1).any(-1)
-
-
-def _same_line(dictionary: Dictionary, coords: Tensor) -> Tensor:
-    """Whether two detections [n, n] share a Doppler cell, aliases included."""
-    loops = dictionary.legs[2] / dictionary.legs[1]
-    doppler = coords[:, -1] * ("doppler" in dictionary.names)
-    return ((doppler[:, None] - doppler + loops / 2) % loops - loops / 2).abs() < 1
+    doppler = gaps[..., -1] * ("doppler" in dictionary.names)
+    aliased = (doppler > 1) & (around(doppler, dictionary.legs[2] / dictionary.legs[1]) < 1) & (away > 2)
+    repeats = (alike & (around(place[:, None] - place, bins) < _SAME_RANGE)) | ((alike | aliased) & sidelobe)
+    covers = (repeats & (index[:, None] != index)).cpu().numpy()
+    kept: list[int] = []
+    for detection, covered in enumerate(covers):
+        if not covered[kept].any():
+            kept.append(detection)
+    return kept

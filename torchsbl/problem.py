@@ -41,7 +41,8 @@ class Solution:
         amplitudes: [batch, K, snapshots].
         valid: [batch, K].
         noise, clutter_to_noise, status: [batch].
-        clutter_spread: the rms Doppler of the unresolved clutter in cells, [batch].
+        clutter_spread: the rms Doppler, in cells, of the unresolved clutter that each point could
+            be a part of, [batch, K].
     """
 
     coords: Tensor
@@ -70,7 +71,7 @@ class Solution:
             none,
             none,
             none.long(),
-            none,
+            coords[..., 0],
         )
 
     def select(self, scenes: Tensor) -> "Solution":

@@ -86,3 +86,14 @@ def test_the_stated_error_stays_an_angle_at_endfire():
     estimate = FastSBL(radar)(y, x)
     error, stated = math.pi / 2 - estimate.aoa[:, 0], estimate.std("aoa")[:, 0]
     assert estimate.valid[:, 0].all() and (error < 4 * stated).all() and (stated < 0.1).all()
+
+
+@pytest.mark.parametrize(
+    ("silent", "axis"), [((slice(1, None, 2),), "aod"), ((slice(None), slice(1, None, 2)), "doppler")]
+)
+def test_regular_silences_warn_of_the_ambiguity_that_they_make(silent, axis):
+    radar = paper_radar()
+    x = simulate(radar).x[0]
+    x[silent] = 0
+    with pytest.warns(AmbiguityWarning, match=f"different {axis} give"):
+        found(radar, Fixed(aod=(0.2,), aoa=(0.3,), velocity=(8,)), x)

@@ -140,3 +140,26 @@ def test_an_unresolved_coherent_pair_widens_the_stated_error():
     merged = pair.valid.sum(-1) == 1
     assert merged.sum() > 32 and (pair.std("aoa")[merged, 0] > 0.005).double().mean() > 0.4
     assert (single.std("aoa")[:, 0] > 0.005).double().mean() < 0.15
+
+
+@pytest.mark.filterwarnings("ignore::torchsbl.AmbiguityWarning")
+@pytest.mark.parametrize(
+    ("radar", "x"),
+    [
+        (paper_radar(4, 6), torch.exp(0.5j * math.pi * torch.outer(torch.arange(4.0), torch.arange(32.0)))),
+        (direction_finder().replace(rx=Array([0, 0.5, 1, 1.5, 16, 16.5, 17, 17.5])), torch.ones(1, 1)),
+    ],
+    ids=["doppler division", "two subarrays"],
+)
+def test_a_sidelobe_on_the_grid_does_not_beat_a_main_lobe_between_its_points(radar, x):
+    check(radar, Scene(Scattered(count=(1, 1)), Fixed(), target_power_db=25.0), trials=32, x=x)
+
+
+def test_the_origin_of_the_offsets_does_not_matter():
+    check(RADAR.replace(tx=Array(100 + RADAR.tx.offsets), rx=Array(6)), Scene(MOVERS, Fixed(), scnr_db=-15.0))
+
+
+@pytest.mark.parametrize("share", [0.994, 1.0])
+def test_a_lone_target_on_the_alias_of_zero_doppler_stays_a_target(share):
+    target = Fixed(aoa=(0.26,), velocity=(share * BOARD.wavelength / 4 / 92e-6,))
+    check(BOARD, Scene(target, Fixed(), snapshots=1, coherent=True), x=IN_TURN)

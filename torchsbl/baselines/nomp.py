@@ -10,7 +10,7 @@ from torchsbl.baselines.newton import climb, products_with
 from torchsbl.estimate import Status
 from torchsbl.estimator import Estimator
 from torchsbl.model.radar import Radar
-from torchsbl.model.tensors import energy, indices, take
+from torchsbl.model.tensors import energy, indices, probability, take
 from torchsbl.problem import NOISE_FLOOR, Problem, Solution
 from torchsbl.sbl.finish import least_squares
 from torchsbl.sbl.scan import Scan
@@ -33,9 +33,7 @@ class NewtonisedOMP(Estimator):
 
     def __init__(self, radar: Radar, false_alarm: float = 1e-3, max_components: int = 24) -> None:
         super().__init__(radar, max_components)
-        if not 0 < false_alarm < 1:
-            raise ValueError(f"false_alarm must lie between 0 and 1, got {false_alarm}")
-        self.false_alarm = false_alarm
+        self.false_alarm = probability("false_alarm", false_alarm)
 
     @torch.no_grad()
     def _solve(self, problem: Problem) -> Solution:

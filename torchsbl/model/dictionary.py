@@ -100,6 +100,11 @@ class Dictionary:
         """The dictionary of some of the scenes."""
         return replace(self, x=self.x[scenes], rx_gains=self.rx_gains[scenes])
 
+    def centred(self) -> "Dictionary":
+        """With slopes that leave out the turn of an atom as a whole, which no evidence depends on."""
+        legs = [leg - 1j * leg.imag.mean(-1, keepdim=True) for leg in self.ramps.split(self.legs, -1)]
+        return replace(self, ramps=torch.cat(legs, -1))
+
     def with_errors(self, log_gains: Tensor) -> "Dictionary":
         """Every element's gain times exp(`log_gains`), complex [batch, rx + tx]."""
         rx, tx = log_gains.exp().split(self.legs[:2], -1)
@@ -116,7 +121,7 @@ class Dictionary:
             self.legs, -1
         )
         space = space * self.rx_gains[:, None, None]
-        sent = steering.flatten(1, 2).bmm(self.x).view(*steering.shape[:3], -1)
+        sent = steering.flatten(1, 2).bmm(self.x).view(*steering.shape[:3], self.legs[2])
         time = self.radar.waveform._to_time(sent * delay[0] if delay else sent, self.shape) * doppler
         return Atoms(space, time, space.shape[1] - 1 - len(self.axes) if slopes else 0)
 

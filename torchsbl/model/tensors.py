@@ -18,7 +18,8 @@ def as_tensor(name: str, value: TensorLike) -> Tensor:
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{name} must be numeric, got dtype {array.dtype}")
-    array = array.astype(array.dtype.newbyteorder("="), copy=False)
+    widest = {"f": np.dtype(float), "c": np.dtype(complex)}.get(array.dtype.kind, array.dtype)
+    array = array.astype(min(array.dtype, widest).newbyteorder("="), copy=False)
     if not array.flags.writeable or any(step < 0 for step in array.strides):
         array = array.copy()
     return torch.from_numpy(array)
@@ -28,6 +29,13 @@ def positive(name: str, value: float) -> float:
     """`value` as a float, if it is finite and above zero."""
     if not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be positive and finite, got {value}")
+    return float(value)
+
+
+def probability(name: str, value: float) -> float:
+    """`value` as a float, if it lies strictly between 0 and 1."""
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {value}")
     return float(value)
 
 

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchsbl.estimate import Status
-from torchsbl.estimator import Estimator
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import diagonal, indices, take
 from torchsbl.problem import Problem, Solution
@@ -15,7 +14,7 @@ from torchsbl.sbl.block_grid import matched_grid, spread_points, with_peaks
 from torchsbl.sbl.block_published import recursion
 from torchsbl.sbl.block_step import Grid, Layer, iterate
 from torchsbl.sbl.evidence import Evidence
-from torchsbl.sbl.field import conclude, first_search
+from torchsbl.sbl.fast import Searching
 from torchsbl.sbl.finish import solution_at
 from torchsbl.sbl.search import Search
 from torchsbl.sbl.state import State
@@ -27,7 +26,7 @@ _ROUND, _PEAKS = 3, 2  # every so many iterations, so many peaks of the residual
 _STILL = 0.01  # cells, and change of log noise, in one iteration
 
 
-class BlockMMSBL(Estimator):
+class BlockMMSBL(Searching):
     """Off-grid sparse Bayesian learning from a spread grid: update the powers, then the offsets axis by axis.
 
     The noise level is annealed down from the data's power, weak points are pruned and close ones merged.
@@ -50,13 +49,11 @@ class BlockMMSBL(Estimator):
         max_components: int = 24,
         iterations: int = 200,
     ) -> None:
-        super().__init__(radar, max_components)
+        super().__init__(radar, false_alarm, max_components)
         for name, value in (("points", points), ("iterations", iterations)):
             if not isinstance(value, int) or value < 1:
                 raise ValueError(f"{name} must be a positive integer, got {value}")
-        if not 0 < false_alarm < 1:
-            raise ValueError(f"false_alarm must lie between 0 and 1, got {false_alarm}")
-        self.points, self.false_alarm, self.iterations = points, false_alarm, iterations
+        self.points, self.iterations = points, iterations
 
     @staticmethod
     def published(
@@ -77,13 +74,8 @@ class BlockMMSBL(Estimator):
         per_point = self.points + 2 * math.prod(scene[2:]) + scene[0] * scene[1]
         return max(1, min(super()._chunk_size(scene), 2**23 // (self.points * per_point)))
 
-    def _solve(self, problem: Problem) -> Solution:
-        with torch.no_grad():
-            data = Evidence.of(problem).compressed()
-            search = Search.of(data, self.false_alarm, self.max_components)
-            first = first_search(search, data)
-            state, cut_short = first.grow(data, anneal(data, first, self.points, self.iterations))
-        return conclude(problem, search, state, cut_short)
+    def _start(self, data: Evidence, search: Search) -> State:
+        return anneal(data, search, self.points, self.iterations)
 
 
 class _Published(BlockMMSBL):

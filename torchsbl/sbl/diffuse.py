@@ -23,7 +23,7 @@ from torchsbl.sbl.whitening import Whitening
 
 STILL = 0.1  # Doppler cells
 _NARROWEST = 0.04  # Doppler cells
-_ROOM = 16
+_ROOM = 3
 _MOST_HALO = 0.1  # of the points' power
 _MOST_LEVEL = 1e10
 
@@ -44,7 +44,7 @@ class Diffuse:
         dictionary = evidence.dictionary
         scale = halo_powers(evidence, state).sqrt()[..., None, None]
         halo = (dictionary.per_transmitter(state.coords) * scale).flatten(1, 2)
-        halo = halo if _has_room(evidence) else halo[:, :0]
+        halo = halo if _most_halos(evidence) else halo[:, :0]
         groups = state.diffuse.shape[1] - 1
         tapers = polynomials(evidence, polynomials_for(groups))
         ground = (still_codes(evidence)[:, None] * tapers[:, None]).flatten(1, 2)
@@ -106,14 +106,16 @@ def doppler_cells(evidence: Evidence, state: State) -> Tensor:
 
 def halo_powers(evidence: Evidence, state: State) -> Tensor:
     """The power over the noise of each point with a halo, [batch, K]. The ground covers a still point's."""
-    moving = state.active & (doppler_cells(evidence, state) > STILL) & _has_room(evidence)
-    return (evidence.looks / evidence.snapshots)[:, None] / state.ridge.where(moving, torch.inf)
+    moving = state.active & (doppler_cells(evidence, state) > STILL)
+    power = (evidence.looks / evidence.snapshots)[:, None] / state.ridge.where(moving, torch.inf)
+    return power * (power.argsort(descending=True, stable=True).argsort() < _most_halos(evidence))
 
 
-def _has_room(evidence: Evidence) -> bool:
-    """Whether halos can be told from noise. In a short pulse train a few of them would span all samples."""
+def _most_halos(evidence: Evidence) -> int:
+    """Only the strongest points have halos: ones that span most samples could not be told from noise."""
     _, transmitters, length = evidence.dictionary.legs[:3]
-    return length >= _ROOM * transmitters
+    most = length // (_ROOM * transmitters)
+    return most if most > 1 else 0
 
 
 def spreads(groups: int) -> list[float]:

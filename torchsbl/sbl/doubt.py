@@ -1,6 +1,6 @@
 """Cheap signs that a fit has gone wrong, so that only such scenes pay for a second search.
 
-Each returns a mask [batch].
+Each returns a mask [batch] unless it says otherwise.
 """
 
 import math
@@ -12,13 +12,13 @@ from torchsbl.model.tensors import abs2, diagonal, energy, indices
 from torchsbl.sbl.diffuse import STILL, doppler_cells, polynomials, polynomials_for, spreads
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.gains import gain_score
+from torchsbl.sbl.lobes import has_rival_lobes, in_turn
 from torchsbl.sbl.state import State
 
 _SIGMAS = 5.0
 _GHOST_POWER = 0.15  # of its source's
 _ALIKE = 0.5  # squared correlation of two factors
 _CROWD = 4
-_GRATING = 0.5  # sidelobe amplitude
 _ALIASED = 0.3  # Doppler cells
 
 
@@ -41,10 +41,7 @@ def slowest_alias(evidence: Evidence, state: State) -> tuple[Tensor, Tensor]:
     _, turns, length = dictionary.legs[:3]
     doppler = dictionary.wrap(state.coords)[..., dictionary.names.index("doppler")]
     laps = (doppler * turns / length).round()
-    firing = dictionary.x != 0
-    cyclic = (firing[..., turns:] == firing[..., :-turns]).flatten(1).all(-1) & (firing.sum(1) == 1).all(-1)
-    in_turn = cyclic & (len(dictionary.shape) == 1) & (turns > 1)
-    laps = laps * in_turn[:, None]
+    laps = laps * in_turn(dictionary)[:, None]
     return doppler - laps * length / turns, state.active & (laps != 0)
 
 
@@ -63,7 +60,8 @@ def coherent(posterior: Posterior) -> Tensor:
 
 def ghosts(posterior: Posterior, state: State) -> Tensor:
     """Some points look like the work of element errors, sidelobes or dense clutter."""
-    sign = _followers(posterior, state) | trapped(posterior, state)
+    sign = _followers(posterior, state) | patched(posterior, state) | trapped(posterior, state)
+    sign = sign | aliased_ground(posterior.evidence, state)
     if not _has_ground(posterior):
         return sign
     return sign | ((state.active & (doppler_cells(posterior.evidence, state) < STILL)).sum(-1) >= _CROWD)
@@ -103,14 +101,15 @@ def trapped(posterior: Posterior, state: State) -> Tensor:
 
 
 def patched(posterior: Posterior, state: State) -> Tensor:
-    """Weak points follow a strong one at its very Doppler, as they would mend one on a grating lobe."""
-    if not any(axis.sidelobe > _GRATING for axis in posterior.evidence.dictionary.axes):
-        return torch.zeros_like(state.converged)
-    pairs = _weak_pairs(posterior)
-    if "doppler" in (names := posterior.evidence.dictionary.names):
-        gap = posterior.evidence.dictionary.difference(state.coords[:, :, None], state.coords[:, None])
-        pairs = pairs & (gap[..., names.index("doppler")].abs() < STILL)
-    return (pairs.sum(1) >= 2).any(-1)
+    """Where lobes rival, a point follows another as it would to mend one that sits on the wrong lobe."""
+    dictionary = posterior.evidence.dictionary
+    pairs = together(posterior).tril(-1)
+    if "doppler" in dictionary.names:
+        gaps = dictionary.difference(state.coords[:, :, None], state.coords[:, None])
+        pairs = pairs & (gaps[..., dictionary.names.index("doppler")].abs() < STILL)
+    sign = (pairs | _weak_pairs(posterior)).flatten(1).any(-1)
+    scenes = indices(sign)
+    return sign.index_copy(0, scenes, has_rival_lobes(dictionary.select(scenes))) if len(scenes) else sign
 
 
 def _weak_pairs(posterior: Posterior) -> Tensor:

@@ -1,19 +1,55 @@
 """The default estimator."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchsbl.estimator import Estimator
+from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
+from torchsbl.model.tensors import probability
 from torchsbl.problem import Problem, Solution
 from torchsbl.sbl.evidence import Evidence
 from torchsbl.sbl.field import conclude, first_search
 from torchsbl.sbl.implicit import wants_gradients
+from torchsbl.sbl.lobes import warn_of_twins
 from torchsbl.sbl.search import Search
+from torchsbl.sbl.state import State
 
 
-class FastSBL(Estimator):
+class Searching(Estimator):
+    """An estimator that grows a set of points from some start, and concludes from it."""
+
+    def __init__(self, radar: Radar, false_alarm: float = 1e-3, max_components: int = 24) -> None:
+        super().__init__(radar, max_components)
+        self.false_alarm = probability("false_alarm", false_alarm)
+
+    def _start(self, data: Evidence, search: Search) -> State:
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def _inspect(self, x: Tensor) -> tuple[float | None, bool]:
+        limit, blind = super()._inspect(x)
+        if len(x):
+            warn_of_twins(Dictionary.build(self.radar, x[:1].to(self.radar.rx.offsets.device), limit, blind))
+        return limit, blind
+
+    def _solve(self, problem: Problem) -> Solution:
+        problem = replace(problem, dictionary=problem.dictionary.centred())
+        evidence = Evidence.of(problem)
+        # Inference mode spares each of the many small operations its bookkeeping.
+        with nullcontext() if wants_gradients(evidence) else torch.inference_mode():
+            with torch.no_grad():
+                data = evidence.compressed()
+                search = Search.of(data, self.false_alarm, self.max_components)
+                first = first_search(search, data)
+                state, cut_short = first.grow(data, self._start(data, first))
+            return conclude(problem, search, state, cut_short)
+
+
+class FastSBL(Searching):
     """Greedy off-grid sparse Bayesian learning: scan, add, refine, and keep the order with most evidence.
 
     Args:
@@ -22,18 +58,5 @@ class FastSBL(Estimator):
         max_components: the slots of the result, targets and clutter together.
     """
 
-    def __init__(self, radar: Radar, false_alarm: float = 1e-3, max_components: int = 24) -> None:
-        super().__init__(radar, max_components)
-        if not 0 < false_alarm < 1:
-            raise ValueError(f"false_alarm must lie between 0 and 1, got {false_alarm}")
-        self.false_alarm = false_alarm
-
-    def _solve(self, problem: Problem) -> Solution:
-        evidence = Evidence.of(problem)
-        # Inference mode spares each of the many small operations its bookkeeping.
-        with nullcontext() if wants_gradients(evidence) else torch.inference_mode():
-            with torch.no_grad():
-                data = evidence.compressed()
-                search = Search.of(data, self.false_alarm, self.max_components)
-                state, cut_short = first_search(search, data).grow(data)
-            return conclude(problem, search, state, cut_short)
+    def _start(self, data: Evidence, search: Search) -> State:
+        return search.model.start(data)

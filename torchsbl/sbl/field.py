@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsbl.estimate import Status
 from torchsbl.model.tensors import indices
 from torchsbl.problem import Problem, Solution
 from torchsbl.sbl import doubt
@@ -16,14 +17,15 @@ from torchsbl.sbl.rescue import rescue
 from torchsbl.sbl.search import FINAL, Search
 from torchsbl.sbl.state import State
 
-FIRST_LIMIT = 12
+_FIRST_LIMIT = 12
+_ALIAS_PRICE = 12.0  # nats against a target just on the alias of still clutter
 
 
 def first_search(search: Search, data: Evidence) -> Search:
     """`search`, stopped where more points in white noise would more likely be ghosts or dense clutter."""
     receivers, transmitters, length = data.dictionary.legs[:3]
-    most = max(4, receivers * transmitters // 2) if length > transmitters else FIRST_LIMIT
-    return replace(search, limit=min(search.limit, FIRST_LIMIT, most))
+    most = max(4, receivers * transmitters // 2) if length > transmitters else _FIRST_LIMIT
+    return replace(search, limit=min(search.limit, _FIRST_LIMIT, most))
 
 
 def conclude(problem: Problem, search: Search, state: State, cut_short: Tensor) -> Solution:
@@ -32,7 +34,6 @@ def conclude(problem: Problem, search: Search, state: State, cut_short: Tensor) 
     `cut_short` [batch] marks the scenes whose search was stopped by a limit.
     """
     evidence, solution = Evidence.of(problem), Solution.empty(problem)
-    cut_short = cut_short | doubt.aliased_ground(evidence, state)
     unclear = cut_short.clone()
     counts = state.count.masked_fill(cut_short, -1)
     for count in counts[~cut_short].unique().tolist():
@@ -73,7 +74,8 @@ def _second_look(evidence: Evidence, search: Search, state: State, cut_short: Te
         posterior = data.posterior(state.coords, state.active, state.ridge)
         afresh = cut_short | doubt.ghosts(posterior, state)
         scenes = indices(afresh | doubt.misfit(posterior, state))
-        rival = replace(state, cost=state.cost.masked_fill(cut_short, torch.inf))
+        cost = state.cost + _ALIAS_PRICE * doubt.aliased_ground(data, state)
+        rival = replace(state, cost=cost.masked_fill(cut_short, torch.inf))
     solution = finish(evidence, state)
     if len(scenes):
         rescued = rescue(
@@ -84,4 +86,6 @@ def _second_look(evidence: Evidence, search: Search, state: State, cut_short: Te
         solution = solution.updated(
             scenes, reconsider(evidence.select(scenes), search, solution.select(scenes))
         )
-    return solution
+    # Diffuse power may have covered for the points that had no slot.
+    full = cut_short & (solution.valid.sum(-1) >= search.limit)
+    return replace(solution, status=solution.status.masked_fill(full, Status.COMPONENT_LIMIT))

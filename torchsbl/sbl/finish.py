@@ -48,7 +48,7 @@ def solution_at(posterior: Posterior, coords: Tensor) -> Solution:
         noise,
         none,
         none.long(),
-        none,
+        torch.zeros_like(coords[..., 0]),
     )
 
 

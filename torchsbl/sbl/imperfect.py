@@ -22,6 +22,7 @@ _CYCLES, _STEPS = 8, 3
 _IMPATIENCE = 3.0  # factor on the tolerance from one cycle to the next
 _MANY = 10
 _SLOW_CROWD = 5
+_SHARE_OF_GROUND = 0.15
 _STALE_HALO = 0.1  # cells between a point and where its halo was put
 _BURIED_POINTS, _BURIED_SHARE = 2, 0.72  # so few points that explain so much of the ground are tried
 
@@ -79,13 +80,7 @@ class Imperfect(WhiteNoise):
             return moved, ratio
         state = state.select(scenes)
         white = evidence.select(scenes).unwhitened().posterior(state.coords, state.active, state.ridge)
-        dictionary, codes = white.evidence.dictionary, still_codes(white.evidence)
-        still = (white.residual().flatten(1, 2) @ codes.mH @ codes).view_as(white.evidence.y)
-        peaks = search.scan.peaks(dictionary, still, 3 * _BURIED_POINTS)
-        allowed = peaks[..., dictionary.names.index("doppler")].abs() < 1
-        buried, _ = add_several(state, white, peaks, allowed, _BURIED_POINTS, search.sure)
-        # With few channels no point stands out of diffuse power fitted to it, however alone it is.
-        explained = white.misfit - white.evidence.posterior(buried.coords, buried.active, buried.ridge).misfit
+        buried, explained = _buried(search, state, white)
         wins = indices(explained > _BURIED_SHARE * ground[scenes])
         return moved.updated(scenes[wins], buried.select(wins)), ratio.index_fill(
             0, scenes[wins], search.sure
@@ -118,7 +113,10 @@ class Imperfect(WhiteNoise):
             return solution
         levels, widths = state.diffuse[:, 1:], constants(spreads(self.groups), widening.device)
         spread = (levels @ widths.square() / levels.sum(-1).clamp_min(1e-300)).sqrt()
-        return replace(solution, clutter_to_noise=levels.sum(-1), clutter_spread=spread)
+        # A point that rivals the whole of the ground is not one of its scatterers.
+        power = posterior.energies / (evidence.snapshots * posterior.noise[:, None])
+        faint = power < _SHARE_OF_GROUND * levels.sum(-1, keepdim=True)
+        return replace(solution, clutter_to_noise=levels.sum(-1), clutter_spread=spread[:, None] * faint)
 
     def _cycle(
         self, data: Evidence, state: State, tolerance: float
@@ -142,6 +140,23 @@ class Imperfect(WhiteNoise):
             gains.promise + promise + 2 * GROWING * ((moved & (state.diffuse[:, 0] > 0)) | ~state.converged)
         )
         return state, posterior, replace(following, diffuse=levels), promise
+
+
+def _buried(search: Search, state: State, white: Posterior) -> tuple[State, Tensor]:
+    """`state` with the points that best explain the ground's share of the residual, and that energy [batch].
+
+    With few channels no point stands out of diffuse power fitted to it, however alone it is.
+    """
+    dictionary, codes = white.evidence.dictionary, still_codes(white.evidence)
+    still = (white.residual().flatten(1, 2) @ codes.mH @ codes).view_as(white.evidence.y)
+    peaks = search.scan.peaks(dictionary, still, 3 * _BURIED_POINTS)
+    slow = peaks[..., dictionary.names.index("doppler")].abs() < 1
+    # Two still points can mimic one at their Doppler alias, and the reverse.
+    pair = add_several(state, white, peaks, slow, _BURIED_POINTS, search.sure)[0]
+    lone = add_several(state, white, peaks, torch.ones_like(slow), 1, search.sure)[0]
+    left = torch.stack([white.evidence.posterior(s.coords, s.active, s.ridge).misfit for s in (pair, lone)])
+    better = indices(left[1] < left[0])
+    return pair.updated(better, lone.select(better)), white.misfit - left.amin(0)
 
 
 def _with_errors(data: Evidence, state: State) -> Evidence:

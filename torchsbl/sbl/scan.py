@@ -76,7 +76,7 @@ class Scan:
         per_beam = (2 if by_lags else samples.shape[1]) * aims * points
         scenes, rows = max(1, block // (per_beam * beams)), max(8, block // per_beam)
         rx, tx = self.rx.conj().to(torch.complex64), self.tx.conj().to(torch.complex64)
-        found = []
+        found, spares = [], _SPARES * (1 + 2 * any(axis.sidelobe > 0.7 for axis in dictionary.axes))
         for y, x, factor in zip(
             *(t.split(scenes) for t in (samples, dictionary.x.to(torch.complex64), scale)), strict=True
         ):
@@ -85,7 +85,7 @@ class Scan:
                 if by_lags
                 else direct_powers(dictionary, y, x, rx, tx, rows)
             )
-            found.append(self._highest(powers, factor, 1 + _SPARES * (count - 1)))
+            found.append(self._highest(powers, factor, 1 + spares * (count - 1)))
         heights, places = (torch.cat(pieces) for pieces in zip(*found, strict=True))
         coords = self.parts[0][places // (aims * points)] + self.parts[1][places // points % aims]
         return _separate(dictionary, heights, coords + self.parts[2][places % points], count)
@@ -167,8 +167,8 @@ class Scan:
 
 
 def _within_limits(dictionary: Dictionary, coords: Tensor) -> Tensor:
-    """Whether grid points `coords` [..., D] lie within half a step of the search limits."""
-    return ((coords - dictionary.clamp(coords)).abs() <= 0.5 / OVERSAMPLING).all(-1)
+    """Whether grid points `coords` [..., D] lie within the search limits."""
+    return ((coords - dictionary.clamp(coords)).abs() <= 1e-6).all(-1)
 
 
 def _separate(dictionary: Dictionary, heights: Tensor, coords: Tensor, count: int) -> Tensor:
@@ -188,7 +188,9 @@ def _separate(dictionary: Dictionary, heights: Tensor, coords: Tensor, count: in
 def _angle_steps(axis: Axis) -> tuple[int, float]:
     """Count and step of the direction sines that cover one period, or all that is visible."""
     span = min(axis.period, 2.0)
-    count = math.ceil(OVERSAMPLING * span / axis.cell - 1e-6)
+    # The nearer a sidelobe comes to the main lobe, the less a grid may lose of the latter.
+    oversampling = OVERSAMPLING * (1 + (axis.sidelobe > 0.7) + 2 * (axis.sidelobe > 0.9))
+    count = math.ceil(oversampling * span / axis.cell - 1e-6)
     if axis.period <= 2 + 1e-6:
         return count, span / count
     count += count % 2

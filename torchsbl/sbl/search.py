@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsbl.model.tensors import diagonal, energy, indices
 from torchsbl.sbl.evidence import Evidence, Posterior
+from torchsbl.sbl.lobes import best_lobes, has_rival_lobes
 from torchsbl.sbl.propose import add_several, split
 from torchsbl.sbl.refine import descend
 from torchsbl.sbl.scan import Scan
@@ -120,7 +121,10 @@ class Search:
         evidence = posterior.evidence
         dictionary, residual = evidence.dictionary, posterior.residual()
         if not self.scan.is_large:
-            return self.scan.peaks(dictionary, residual, count, evidence.whitening)
+            peaks = self.scan.peaks(dictionary, residual, count, evidence.whitening)
+            if len(close := indices(has_rival_lobes(dictionary))):
+                peaks[close] = best_lobes(self.scan, evidence.select(close), residual[close], count)
+            return peaks
         peaks = self.scan.shortlisted_peaks(dictionary, residual, count, evidence.whitening)
         best = evidence.atoms(peaks[:, :1], torch.ones_like(posterior.active[:, :1]))
         power = energy(best.project(residual), 2) / (evidence.snapshots * diagonal(best.gram())[:, 0])
@@ -129,9 +133,9 @@ class Search:
             peaks[faint] = self.scan.peaks(part.dictionary, residual[faint], count, part.whitening)
         return peaks
 
-    def grow(self, data: Evidence, start: State | None = None) -> tuple[State, Tensor]:
-        """The best order on the way up from `start` or no points, and whether the limit cut a scene short."""
-        best = state = start or self.model.start(data)
+    def grow(self, data: Evidence, start: State) -> tuple[State, Tensor]:
+        """The best order on the way up from `start`, and whether the limit cut a scene short."""
+        best = state = start
         record = torch.full_like(state.cost, torch.inf)
         misses, cut_short = torch.zeros_like(state.count), torch.zeros_like(state.converged)
         rounds = torch.full_like(misses, 2 * self.limit + _LOOK_AHEAD)
