@@ -41,7 +41,9 @@ class Estimator(nn.Module):
         """
         y, x, batch = flatten_scenes(self.radar, y, x)
         device = self.radar.rx.offsets.device
-        limit, blind = self._inspect(x) if self._inspects_waveform else (None, False)
+        limit, blind = None, False
+        if self._inspects_waveform:
+            limit, blind = doppler_limit(self.radar, x), blind_to_departure(x)
         size = self._chunk_size(y.shape[1:])
         whole = None
         for start in range(0, max(len(y), 1), size):
@@ -59,10 +61,6 @@ class Estimator(nn.Module):
     def _solve(self, problem: Problem) -> Solution:
         """At most `max_components` slots per scene."""
         raise NotImplementedError
-
-    def _inspect(self, x: Tensor) -> tuple[float | None, bool]:
-        """The Doppler limit that x imposes, and whether it is blind to aod. Warns of ambiguities."""
-        return doppler_limit(self.radar, x), blind_to_departure(x)
 
     def _chunk_size(self, scene: torch.Size) -> int:
         """How many scenes of shape [snapshots, rx, *shape] to solve at once."""

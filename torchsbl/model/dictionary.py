@@ -25,6 +25,7 @@ class Dictionary:
     Attributes:
         x: the symbols as radiated, transmit gains included, [batch, tx, T].
         rx_gains: [batch, rx].
+        rival_lobes: the scenes [batch] that a solver has marked as having high sidelobes.
         shape: the waveform's trailing shape, whose product is T.
         cell: one cell in each axis's unit, [D].
         low, centre, period: the lower search limit, the middle of the search and the period (zero
@@ -37,6 +38,7 @@ class Dictionary:
     axes: tuple[Axis, ...]
     x: Tensor
     rx_gains: Tensor
+    rival_lobes: Tensor
     shape: Shape
     cell: Tensor
     low: Tensor
@@ -77,6 +79,7 @@ class Dictionary:
             axes=axes,
             x=x * radar.tx.gains.to(device)[:, None],
             rx_gains=radar.rx.gains.to(device).expand(len(x), -1),
+            rival_lobes=torch.zeros(len(x), dtype=torch.bool, device=device),
             shape=shape,
             cell=cell,
             low=constants([a.low / a.cell for a in axes], device),
@@ -98,7 +101,9 @@ class Dictionary:
 
     def select(self, scenes: Tensor | slice) -> "Dictionary":
         """The dictionary of some of the scenes."""
-        return replace(self, x=self.x[scenes], rx_gains=self.rx_gains[scenes])
+        return replace(
+            self, x=self.x[scenes], rx_gains=self.rx_gains[scenes], rival_lobes=self.rival_lobes[scenes]
+        )
 
     def centred(self) -> "Dictionary":
         """With slopes that leave out the turn of an atom as a whole, which no evidence depends on."""

@@ -138,6 +138,8 @@ def still_codes(evidence: Evidence) -> Tensor:
 def polynomials(evidence: Evidence, count: int) -> Tensor:
     """The first `count` polynomials that are orthogonal over the samples, [count, T], at unit power."""
     times = _times(evidence)
+    if count == 1:
+        return torch.ones_like(times)[None]
     degrees = torch.arange(min(count, len(times)), device=times.device)
     legendre = torch.special.legendre_polynomial_p(2 * times[:, None] / times[-1] - 1, degrees)
     return torch.linalg.qr(legendre).Q.T * math.sqrt(len(times))

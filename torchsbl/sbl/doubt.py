@@ -12,7 +12,7 @@ from torchsbl.model.tensors import abs2, diagonal, energy, indices
 from torchsbl.sbl.diffuse import STILL, doppler_cells, polynomials, polynomials_for, spreads
 from torchsbl.sbl.evidence import Evidence, Posterior
 from torchsbl.sbl.gains import gain_score
-from torchsbl.sbl.lobes import has_rival_lobes, in_turn
+from torchsbl.sbl.lobes import in_turn
 from torchsbl.sbl.state import State
 
 _SIGMAS = 5.0
@@ -103,13 +103,13 @@ def trapped(posterior: Posterior, state: State) -> Tensor:
 def patched(posterior: Posterior, state: State) -> Tensor:
     """Where lobes rival, a point follows another as it would to mend one that sits on the wrong lobe."""
     dictionary = posterior.evidence.dictionary
+    if not dictionary.rival_lobes.any():
+        return dictionary.rival_lobes
     pairs = together(posterior).tril(-1)
     if "doppler" in dictionary.names:
         gaps = dictionary.difference(state.coords[:, :, None], state.coords[:, None])
         pairs = pairs & (gaps[..., dictionary.names.index("doppler")].abs() < STILL)
-    sign = (pairs | _weak_pairs(posterior)).flatten(1).any(-1)
-    scenes = indices(sign)
-    return sign.index_copy(0, scenes, has_rival_lobes(dictionary.select(scenes))) if len(scenes) else sign
+    return (pairs | _weak_pairs(posterior)).flatten(1).any(-1) & dictionary.rival_lobes
 
 
 def _weak_pairs(posterior: Posterior) -> Tensor:

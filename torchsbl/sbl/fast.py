@@ -4,17 +4,15 @@ from contextlib import nullcontext
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from torchsbl.estimator import Estimator
-from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import probability
 from torchsbl.problem import Problem, Solution
 from torchsbl.sbl.evidence import Evidence
 from torchsbl.sbl.field import conclude, first_search
 from torchsbl.sbl.implicit import wants_gradients
-from torchsbl.sbl.lobes import warn_of_twins
+from torchsbl.sbl.lobes import has_rival_lobes, warn_of_twins
 from torchsbl.sbl.search import Search
 from torchsbl.sbl.state import State
 
@@ -29,19 +27,14 @@ class Searching(Estimator):
     def _start(self, data: Evidence, search: Search) -> State:
         raise NotImplementedError
 
-    @torch.no_grad()
-    def _inspect(self, x: Tensor) -> tuple[float | None, bool]:
-        limit, blind = super()._inspect(x)
-        if len(x):
-            warn_of_twins(Dictionary.build(self.radar, x[:1].to(self.radar.rx.offsets.device), limit, blind))
-        return limit, blind
-
     def _solve(self, problem: Problem) -> Solution:
-        problem = replace(problem, dictionary=problem.dictionary.centred())
+        dictionary = replace(problem.dictionary.centred(), rival_lobes=has_rival_lobes(problem.dictionary))
+        problem = replace(problem, dictionary=dictionary)
         evidence = Evidence.of(problem)
         # Inference mode spares each of the many small operations its bookkeeping.
         with nullcontext() if wants_gradients(evidence) else torch.inference_mode():
             with torch.no_grad():
+                warn_of_twins(dictionary)
                 data = evidence.compressed()
                 search = Search.of(data, self.false_alarm, self.max_components)
                 first = first_search(search, data)

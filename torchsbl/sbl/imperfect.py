@@ -19,11 +19,11 @@ from torchsbl.sbl.search import FINAL, GROWING, Search, WhiteNoise
 from torchsbl.sbl.state import State
 
 _CYCLES, _STEPS = 8, 3
-_IMPATIENCE = 3.0  # factor on the tolerance from one cycle to the next
-_MANY = 10
+_IMPATIENCE = 5.0  # factor on the tolerance from one cycle to the next
+_EARLY, _MANY = 5, 6  # points
 _SLOW_CROWD = 5
 _SHARE_OF_GROUND = 0.15
-_STALE_HALO = 0.1  # cells between a point and where its halo was put
+_STALE_HALO = 0.2  # cells between a point and where its halo was put
 _BURIED_POINTS, _BURIED_SHARE = 2, 0.72  # so few points that explain so much of the ground are tried
 
 
@@ -36,6 +36,10 @@ class Imperfect(WhiteNoise):
 
     groups: int
     widest: bool
+
+    def together(self, least: Tensor) -> Tensor:
+        """A fit has so many steps that empty slots cost less than further batches would."""
+        return 2 * least + 3
 
     def adopt(self, data: Evidence, state: State) -> State:
         """The points of `state`, with no errors or diffuse power yet."""
@@ -75,7 +79,11 @@ class Imperfect(WhiteNoise):
         if not self.widest:
             ratio = ratio * (slow_points(evidence, state) < _SLOW_CROWD)
         ground = state.diffuse[:, 1:].sum(-1) * posterior.noise * evidence.snapshots * evidence.samples
-        scenes = indices((ground > search.sure * evidence.snapshots * posterior.noise) & (misses == 0))
+        scenes = indices(
+            (ground > search.sure * evidence.snapshots * posterior.noise)
+            & (misses == 0)
+            & (state.count < _EARLY)
+        )
         if not len(scenes):
             return moved, ratio
         state = state.select(scenes)
@@ -125,7 +133,7 @@ class Imperfect(WhiteNoise):
         evidence, anchors = _with_errors(data, state), state.coords
         if self.groups:
             diffuse = Diffuse.of(evidence, state)
-            state = diffuse.fit(evidence, state, iterations=2)
+            state = diffuse.fit(evidence, state, iterations=1 if self.groups == 1 else 3)
             evidence = evidence.whitened(diffuse.whitening(state.diffuse))
         hasty = tolerance > FINAL
         state, posterior = descend(evidence, state, tolerance, hasty, _STEPS if hasty else 3 * _STEPS)

@@ -84,11 +84,10 @@ def warn_of_twins(dictionary: Dictionary) -> None:
     """
     dictionary = dictionary.select(slice(0, 1))
     x, silent = dictionary.x, (dictionary.x == 0).any() | (dictionary.rx_gains == 0).any()
-    if not (silent | has_rival_lobes(dictionary)) or not (x.isfinite().all() & (x != 0).any()):
+    if not silent | dictionary.rival_lobes[0]:
         return
-    reach = (0.6 if any("elevation" in name for name in dictionary.names) else 0.87) * (
-        dictionary.centre - dictionary.low
-    )
+    share = 0.6 if any("elevation" in name for name in dictionary.names) else 0.87
+    reach = share * (dictionary.centre - dictionary.low)
     point, one = (dictionary.centre + reach)[None, None], torch.ones_like(silent).view(1, 1)
     echo = dictionary.atoms(point).synthesise(one[..., None].to(x.dtype))
     evidence = Evidence(echo, dictionary, None, 1, energy(echo, 3), one[0].double())

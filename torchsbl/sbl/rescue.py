@@ -62,9 +62,11 @@ def _climb(
             found = search.prune(part, grown.select(scenes).packed(), GROWING)
             found, escaped, spread[scenes] = _examine(model, search, part, found)
             score = search.score(part, found)
-            wins = indices(
-                ~(score >= record[scenes] + _MARGIN * torch.where(found.count < count[scenes], 1, -1))
-            )
+            margin = _MARGIN * torch.where(found.count < count[scenes], 1, -1)
+            better = ~(score >= record[scenes] + margin)
+            # A spread that gains nothing will gain nothing by being wider.
+            spread[scenes] &= (score < record[scenes] - _MARGIN) | (model.groups == 1)
+            wins = indices(better)
             if not len(wins):
                 continue
             won = scenes[wins]

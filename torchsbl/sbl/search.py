@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsbl.model.tensors import diagonal, energy, indices
 from torchsbl.sbl.evidence import Evidence, Posterior
-from torchsbl.sbl.lobes import best_lobes, has_rival_lobes
+from torchsbl.sbl.lobes import best_lobes
 from torchsbl.sbl.propose import add_several, split
 from torchsbl.sbl.refine import descend
 from torchsbl.sbl.scan import Scan
@@ -29,6 +29,10 @@ _DOUBT = 2.0  # times the threshold: a point that may be weaker is tried for rem
 
 class WhiteNoise:
     """Points in white noise on a perfect array. Subclasses fit more beside the points."""
+
+    def together(self, least: Tensor) -> Tensor:
+        """The most points of a scene that is fitted in one batch with scenes of `least`."""
+        return least
 
     def start(self, data: Evidence) -> State:
         """No points yet."""
@@ -122,7 +126,7 @@ class Search:
         dictionary, residual = evidence.dictionary, posterior.residual()
         if not self.scan.is_large:
             peaks = self.scan.peaks(dictionary, residual, count, evidence.whitening)
-            if len(close := indices(has_rival_lobes(dictionary))):
+            if len(close := indices(dictionary.rival_lobes)):
                 peaks[close] = best_lobes(self.scan, evidence.select(close), residual[close], count)
             return peaks
         peaks = self.scan.shortlisted_peaks(dictionary, residual, count, evidence.whitening)
@@ -142,7 +146,7 @@ class Search:
         while True:
             # Scenes of one order go together, so that no work is spent on empty slots.
             counts = state.count.where(rounds > 0, self.limit + 1)
-            scenes = indices(counts == counts.min().clamp_max(self.limit))
+            scenes = indices(counts <= self.model.together(counts.min()).clamp_max(self.limit))
             if not len(scenes):
                 return best.packed(), cut_short
             part = data.select(scenes)

@@ -60,6 +60,8 @@ class State:
     def packed(self, most: int | None = None) -> "State":
         """The first `most` active points at the front, in as few slots as hold them (at least one)."""
         width = max(int(self.count.max()), 1)
+        if width == self.active.shape[1] <= (most or width) and self.active.all():
+            return self
         slots = (~self.active).byte().argsort(dim=1, stable=True)[:, : min(width, most or width)]
         return replace(self, **{name: take(getattr(self, name), slots) for name in _SLOTTED})
 

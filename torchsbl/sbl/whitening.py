@@ -1,6 +1,7 @@
 """Whitening of the time factor against a low-rank disturbance."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -36,17 +37,29 @@ class Whitening:
 
     def reduce(self, signals: Tensor) -> Tensor:
         """Qᴴs for each s in `signals` [batch, ..., T], as rows [batch, n, m]."""
-        return (signals.flatten(1, -2).conj() @ self.basis).conj()
+        return signals.flatten(1, -2).bmm(self._conjugate)
 
     def apply(self, signals: Tensor, adjoint: bool = False) -> Tensor:
         """Ws, or Wᴴs, for each s in `signals` [batch, ..., T]."""
-        return self._transform(signals, self.root.conj() if adjoint else self.root.mT)
+        return self._transform(signals, self._update(self.root.conj()) if adjoint else self._forward)
 
     def undo(self, signals: Tensor) -> Tensor:
         """W⁻¹s."""
         eye = torch.eye(self.root.shape[-1], dtype=self.root.dtype, device=self.root.device)
-        return self._transform(signals, torch.linalg.solve_triangular(self.root, eye, upper=False).mT)
+        inverse = torch.linalg.solve_triangular(self.root, eye, upper=False)
+        return self._transform(signals, self._update(inverse.mT))
 
-    def _transform(self, signals: Tensor, matrix: Tensor) -> Tensor:
-        inside = self.reduce(signals)
-        return signals + ((inside @ matrix - inside) @ self.basis.mT).reshape(signals.shape)
+    @cached_property
+    def _conjugate(self) -> Tensor:
+        return self.basis.conj_physical()
+
+    @cached_property
+    def _forward(self) -> Tensor:
+        return self._update(self.root.mT)
+
+    def _update(self, inside: Tensor) -> Tensor:
+        """From a signal's part in the basis to its change, if `inside` maps that part: [batch, m, T]."""
+        return (inside - torch.eye(inside.shape[-1], device=inside.device)).bmm(self.basis.mT)
+
+    def _transform(self, signals: Tensor, update: Tensor) -> Tensor:
+        return signals.flatten(1, -2).baddbmm(self.reduce(signals), update).view(signals.shape)
