@@ -46,7 +46,7 @@ def abs2(z: Tensor) -> Tensor:
 
 def energy(z: Tensor, dims: int = 1) -> Tensor:
     """Σ|z|² over the last `dims` axes."""
-    return torch.view_as_real(z.resolve_conj()).flatten(-dims - 1).square().sum(-1)
+    return torch.view_as_real(z.resolve_conj()).square().sum(tuple(range(-dims - 1, 0)))
 
 
 def phasor(phase: Tensor) -> Tensor:
@@ -61,12 +61,16 @@ def constants(values: Sequence[float], device: torch.device) -> Tensor:
 
 def take(values: Tensor, slots: Tensor) -> Tensor:
     """values[b, slots[b, k], ...] for `values` [batch, K, ...] and `slots` [batch, k]."""
+    if values.ndim == 2:
+        return values.gather(1, slots)
     index = slots.reshape(*slots.shape, *[1] * (values.ndim - 2))
     return values.gather(1, index.expand(-1, -1, *values.shape[2:]))
 
 
 def pad_slots(values: Tensor, width: int) -> Tensor:
     """`values` [batch, K, ...] with zeros appended along K, up to `width`."""
+    if width == values.shape[1]:
+        return values
     padding = values.new_zeros(len(values), width - values.shape[1], *values.shape[2:])
     return torch.cat([values, padding], 1)
 

@@ -280,4 +280,4 @@ class Posterior:
 
 def _real_dot(a: Tensor, b: Tensor, dims: int) -> Tensor:
     """Re Σ conj(a) b over the last `dims` axes."""
-    return (torch.view_as_real(a) * torch.view_as_real(b)).flatten(-dims - 1).sum(-1)
+    return (torch.view_as_real(a) * torch.view_as_real(b)).sum(tuple(range(-dims - 1, 0)))

@@ -41,12 +41,14 @@ def add_several(
         best, slot = explained.max(-1, keepdim=True)
         spent, size = spent + best, size.gather(1, slot)
         picks.append((slot, size, best / _noise_energy(posterior, spent)))
-        if turn + 1 < most:
-            row = take(left, slot)
-            weights = row.mH / size[..., None]
-            matched, left = matched - weights * take(matched, slot), left - weights * row
+        if turn + 1 == most or not (picks[-1][2] > sure).any():
+            break
+        row = take(left, slot)
+        weights = row.mH / size[..., None]
+        matched, left = matched - weights * take(matched, slot), left - weights * row
     slots, sizes, ratios = (torch.cat(pieces, 1) for pieces in zip(*picks, strict=True))
-    picked = (ratios > sure) | (torch.arange(most, device=ratios.device) == 0)
+    picked = (ratios > sure).cummin(1).values
+    picked[:, 0] = True
     return state.extended(take(candidates, slots), _ridge(posterior, sizes, ratios), picked), ratios[:, 0]
 
 

@@ -51,7 +51,7 @@ def descend(
     coords, ridge, active = state.coords, state.ridge, state.active
     damping, here, whole = torch.zeros_like(state.cost), None, None
     done = torch.zeros_like(state.converged)
-    result = [tensor.clone() for tensor in (coords, ridge, state.cost, done)]
+    result: list[Tensor] = []
     for iteration in range(steps + 2):
         posterior = evidence.posterior(coords, active, ridge, slopes=True)
         here, accepted = _accept(here, _iterate(posterior, coords))
@@ -64,21 +64,28 @@ def descend(
         over = done | settled | (iteration >= steps)
         if not over.any():
             continue
-        ends, done = indices(over & accepted & ~done), over & accepted
         last = (
-            (coords, ridge, here.cost - promise * settled) if hasty else (here.coords, here.ridge, here.cost)
+            [coords, ridge, here.cost - promise * settled] if hasty else [here.coords, here.ridge, here.cost]
         )
-        for kept, values in zip(result, (*last, settled | (promise < _WIDEST)), strict=True):
-            kept[scenes[ends]] = values[ends]
+        last.append(settled | (promise < _WIDEST))
+        if result:
+            ends = indices(over & accepted & ~done)
+            result = [
+                kept.index_copy(0, scenes[ends], new[ends]) for kept, new in zip(result, last, strict=True)
+            ]
+        else:
+            result = last  # the rows of unfinished scenes are replaced as they finish
+        done = over & accepted
+        going = indices(~done)
+        if drop := len(going) <= _WORTH_DROPPING * len(scenes):
+            whole = posterior if whole is None else whole.overwritten(scenes, posterior)
+        if not len(going):
+            break
         # Finished scenes stand still. One that ends on a rejected step goes back for its posterior.
         coords, ridge = here.coords.where(over[:, None, None], coords), here.ridge.where(over[:, None], ridge)
         here = here._replace(cost=here.cost.masked_fill(over, torch.inf))
-        going = indices(~done)
-        if len(going) > _WORTH_DROPPING * len(scenes):
+        if not drop:
             continue
-        whole = posterior if whole is None else whole.overwritten(scenes, posterior)
-        if not len(going):
-            break
         evidence, here = evidence.select(going), _Iterate(*(t.index_select(0, going) for t in here))
         scenes, coords, ridge, active, damping, done = (
             tensor[going] for tensor in (scenes, coords, ridge, active, damping, done)
@@ -91,7 +98,13 @@ def _iterate(posterior: Posterior, coords: Tensor) -> _Iterate:
     change = (posterior.next_ridge() / posterior.ridge).log() * posterior.active
     promise = posterior.evidence.looks / 2 * (change * posterior.determination).square().sum(-1)
     return _Iterate(
-        posterior.cost, coords, posterior.ridge, change, promise, posterior.descent(), posterior.fisher()
+        posterior.cost,
+        coords,
+        posterior.ridge.clone(),
+        change,
+        promise,
+        posterior.descent(),
+        posterior.fisher(),
     )
 
 

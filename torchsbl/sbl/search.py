@@ -114,7 +114,7 @@ class Search:
         looks, peak = data.looks, data.snapshots * self.sure
         price = peak - looks * (1 + math.log(peak) - looks.log())
         count = self.orders[state.count]
-        if data.noise is None:
+        if data.noise is None and (looks < data.snapshots).any():
             # With fewer looks than snapshots, each point also takes its share of the noise estimate.
             share = ((1 - looks / data.snapshots) * state.count / data.samples).clamp(1e-9, 0.999)
             count = count * -(-share).log1p() / share
@@ -206,11 +206,9 @@ class Search:
         tries = ~full & torch.where(
             ratio > self.worth, (misses <= _LOOK_AHEAD) | (patience > 0), misses < patience
         )
-        idle = indices(needless & ~tries)
-        moved = moved.updated(idle, state.select(idle))
-        active = moved.active.scatter(1, victim, moved.active.gather(1, victim) & ~needless[:, None])
-        return (
-            replace(moved, active=active),
-            tries | needless,
-            full & (ratio > self.sure) & (misses == 0),
-        )
+        if needless.any():
+            idle = indices(needless & ~tries)
+            moved = moved.updated(idle, state.select(idle))
+            kept = moved.active.gather(1, victim) & ~needless[:, None]
+            moved = replace(moved, active=moved.active.scatter(1, victim, kept))
+        return moved, tries | needless, full & (ratio > self.sure) & (misses == 0)

@@ -53,6 +53,8 @@ class State:
         """With the scenes at the ascending indices `scenes` replaced by those of `other`."""
         if len(scenes) == len(self.cost):
             return other
+        if not len(scenes):
+            return self
         width = max(self.active.shape[1], other.active.shape[1])
         pairs = zip(vars(self._widened(width)).values(), vars(other._widened(width)).values(), strict=True)
         return State(*(old.index_copy(0, scenes, new) for old, new in pairs))
