@@ -19,6 +19,7 @@ _SIGMAS = 5.0
 _GHOST_POWER = 0.15  # of its source's
 _ALIKE = 0.5  # squared correlation of two factors
 _CROWD = 4
+_LOOSELY = 0.003  # the chance of the loosest test of coherence
 _ALIASED = 0.3  # Doppler cells
 
 
@@ -47,7 +48,7 @@ def slowest_alias(evidence: Evidence, state: State) -> tuple[Tensor, Tensor]:
 
 def aliased_ground(evidence: Evidence, state: State) -> Tensor:
     """A fast point lies just where still clutter has an alias."""
-    if "doppler" not in evidence.dictionary.names:
+    if "doppler" not in evidence.dictionary.names or evidence.dictionary.x.all():
         return torch.zeros_like(state.converged)
     slow, fast = slowest_alias(evidence, state)
     return (fast & (slow.abs() < _ALIASED)).any(-1)
@@ -60,8 +61,9 @@ def coherent(posterior: Posterior) -> Tensor:
 
 def ghosts(posterior: Posterior, state: State) -> Tensor:
     """Some points look like the work of element errors, sidelobes or dense clutter."""
-    sign = _followers(posterior, state) | patched(posterior, state) | trapped(posterior, state)
-    sign = sign | aliased_ground(posterior.evidence, state)
+    sign = aliased_ground(posterior.evidence, state)
+    if together(posterior, _LOOSELY).tril(-1).any():
+        sign = sign | _followers(posterior, state) | patched(posterior, state) | trapped(posterior, state)
     if not _has_ground(posterior):
         return sign
     return sign | ((state.active & (doppler_cells(posterior.evidence, state) < STILL)).sum(-1) >= _CROWD)
@@ -96,7 +98,7 @@ def trapped(posterior: Posterior, state: State) -> Tensor:
         return torch.zeros_like(state.converged)
     beam = _correlation(space @ space.mH) > _ALIKE
     moving = (beam & (doppler_cells(posterior.evidence, state) > STILL)[:, None]).sum(-1) >= _CROWD - 1
-    following = (beam & together(posterior, 0.003)).sum(-1) >= _CROWD - 1
+    following = (beam & together(posterior, _LOOSELY)).sum(-1) >= _CROWD - 1
     return ((beam.sum(-1) >= max(_CROWD, length / 4)) & moving & following).any(-1)
 
 

@@ -32,24 +32,30 @@ def direct_powers(
         yield (squares[..., ::2] + squares[..., 1::2]).permute(2, 0, 1, 3)
 
 
-def lag_powers(samples: Tensor, x: Tensor, rx: Tensor, tx: Tensor, points: int) -> Tensor:
-    """The same [batch, Φ, Θ, `points` Dopplers] for a short pulse train, from its lag products.
+def lag_tables(pulses: int, points: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """For `lag_powers`: where each lag's products lie, and their real transform to `points` Dopplers."""
+    earlier = torch.arange(pulses, device=device)
+    later = earlier[:, None] + earlier  # [lag, earlier pulse]; pairs past the end get zero weight
+    dopplers = (torch.arange(points, device=device) - points // 2).float() / points
+    turns = phasor(2 * math.pi * earlier[:, None] * dopplers) * (1 + (earlier > 0))[:, None]
+    return (earlier * pulses + later.clamp_max(pulses - 1)).flatten(), torch.view_as_real(turns).mT.flatten(
+        0, 1
+    )
+
+
+def lag_powers(
+    samples: Tensor, x: Tensor, rx: Tensor, tx: Tensor, pairs: Tensor, transform: Tensor
+) -> Tensor:
+    """The same [batch, Φ, Θ, Dopplers] for a short pulse train, from its lag products.
 
     The snapshots are summed before the grid is formed, so only real powers are ever held.
     """
-    count, device = samples.shape[-1], samples.device
+    count = samples.shape[-1]
     beams = (rx @ samples.transpose(1, 2).flatten(2)).view(-1, samples.shape[1], count)
     products = beams.conj_physical().mT.bmm(beams).view(len(x), len(rx), count * count)
-    earlier = torch.arange(count, device=device)
-    later = earlier[:, None] + earlier  # [lag, earlier pulse]; pairs past the end get zero weight
-    pairs = (earlier * count + later.clamp_max(count - 1)).flatten()
     products = products.mT.contiguous().index_select(1, pairs).view(-1, count, len(rx))
     sent = x.conj_physical().mT @ tx.T
     shifted = torch.cat([sent, torch.zeros_like(sent)], 1).flatten(1).unfold(1, sent[0].numel(), len(tx))
     weights = (shifted[:, :count] * sent.conj_physical().flatten(1)[:, None]).view(-1, count, len(tx))
     lags = products.mT.bmm(weights).view(len(x), count, -1).mT.contiguous()
-    turns = phasor(
-        2 * math.pi / points * torch.outer(earlier, torch.arange(points, device=device) - points // 2).float()
-    )
-    transform = torch.view_as_real(turns * (1 + (earlier > 0))[:, None]).mT.flatten(0, 1)
     return (torch.view_as_real(lags).flatten(2) @ transform).unflatten(1, (len(rx), len(tx)))

@@ -123,13 +123,13 @@ def _accept(here: _Iterate | None, there: _Iterate) -> tuple[_Iterate, Tensor]:
 def _step(here: _Iterate, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The next coordinates and ridges, and the nats that they promise."""
     brake = 1 + damping[:, None]
-    lift = diagonal(here.fisher).abs() * (damping[:, None] + 1e-12) + _LEAST_CURVATURE * brake
-    step = torch.cholesky_solve(here.descent[..., None], cholesky(here.fisher + torch.diag_embed(lift)))
-    step = step[..., 0].nan_to_num(0.0, 0.0, 0.0)
-    promise = here.ridge_promise + (step * here.descent).sum(-1) / 2 * brake[:, 0]
-    step = step * (_LONGEST_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1.0)
-    coords = here.coords + step.unflatten(1, (-1, here.coords.shape[1])).mT
-    return coords, here.ridge * (here.log_ridge_step / brake).exp(), promise
+    damped = here.fisher.clone()
+    damped.diagonal(dim1=1, dim2=2).abs_().add_(_LEAST_CURVATURE).mul_(brake + 1e-12)
+    step = torch.cholesky_solve(here.descent[..., None], cholesky(damped))[..., 0].nan_to_num_(0.0, 0.0, 0.0)
+    promise = here.ridge_promise.addcmul(torch.linalg.vecdot(step, here.descent), brake[:, 0], value=0.5)
+    step = step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp_min_(1.0)
+    coords = here.coords + step.reshape(here.coords.mT.shape).mT
+    return coords, here.ridge * (here.log_ridge_step / brake).exp_(), promise
 
 
 def _split_gain(posterior: Posterior) -> Tensor:

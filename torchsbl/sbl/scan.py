@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from torchsbl.model.axis import OVERSAMPLING, Axis, centred_grid
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.tensors import constants, energy, phasor, take
-from torchsbl.sbl.matched import direct_powers, lag_powers
+from torchsbl.sbl.matched import direct_powers, lag_powers, lag_tables
 from torchsbl.sbl.whitening import Whitening
 
 # An echo from beyond the search limits must be modelled, or its sidelobes would be reported. It only
@@ -49,10 +50,8 @@ class Scan:
         grids = dict(zip(dictionary.axes, values, strict=True))
         parts = (_beams(grids, "aoa", device), _beams(grids, "aod", device), _product(grids, "d", device))
         inside = [_within_limits(dictionary, part) for part in parts]
-        rx = phasor(parts[0] @ dictionary.rates.detach().split(dictionary.legs, -1)[0])
-        tx = phasor(
-            parts[0 if radar.monostatic else 1] @ dictionary.rates.detach().split(dictionary.legs, -1)[1]
-        )
+        received, sent = dictionary.rates.detach().split(dictionary.legs, -1)[:2]
+        rx, tx = phasor(parts[0] @ received), phasor(parts[0 if radar.monostatic else 1] @ sent)
         if radar.monostatic:
             rx = (rx[:, :, None] * tx[:, None]).flatten(1)
         return cls(parts, tuple(torch.where(i, 1.0, _WEIGHT_OUTSIDE).float() for i in inside), rx, tx)
@@ -67,26 +66,25 @@ class Scan:
         scale = self._scale(dictionary, whitening)
         if whitening is not None:
             residual = whitening.apply(residual, adjoint=True)
-        samples = residual.to(torch.complex64) * dictionary.rx_gains[:, None, :, None].conj().to(
-            torch.complex64
-        )
+        samples = residual.to(torch.complex64)
+        samples = samples * dictionary.rx_gains.conj().to(samples)[:, None, :, None]
         beams, aims, points = (len(part) for part in self.parts)
         by_lags = self._prefers_lags(dictionary, samples.shape[1])
         block = _BLOCK_ON_CPU if samples.device.type == "cpu" else _BLOCK_ELSEWHERE
         per_beam = (2 if by_lags else samples.shape[1]) * aims * points
         scenes, rows = max(1, block // (per_beam * beams)), max(8, block // per_beam)
-        rx, tx = self.rx.conj().to(torch.complex64), self.tx.conj().to(torch.complex64)
+        rx, tx = self._beamformers
         found, spares = [], _SPARES * (1 + 2 * any(axis.sidelobe > 0.7 for axis in dictionary.axes))
         for y, x, factor in zip(
             *(t.split(scenes) for t in (samples, dictionary.x.to(torch.complex64), scale)), strict=True
         ):
             powers = (
-                [lag_powers(y, x, rx, tx, points)]
+                [lag_powers(y, x, rx, tx, *self._lag_tables)]
                 if by_lags
                 else direct_powers(dictionary, y, x, rx, tx, rows)
             )
             found.append(self._highest(powers, factor, 1 + spares * (count - 1)))
-        heights, places = (torch.cat(pieces) for pieces in zip(*found, strict=True))
+        heights, places = _joined(found, 0)
         coords = self.parts[0][places // (aims * points)] + self.parts[1][places // points % aims]
         return _separate(dictionary, heights, coords + self.parts[2][places % points], count)
 
@@ -120,6 +118,15 @@ class Scan:
             return self.rx, self.parts[0]
         beams = (self.rx[:, None, :, None] * self.tx[:, None]).flatten(2).flatten(0, 1)
         return beams, (self.parts[0][:, None] + self.parts[1]).flatten(0, 1)
+
+    @cached_property
+    def _beamformers(self) -> tuple[Tensor, Tensor]:
+        return self.rx.to(torch.complex64).conj_physical(), self.tx.to(torch.complex64).conj_physical()
+
+    @cached_property
+    def _lag_tables(self) -> tuple[Tensor, Tensor]:
+        points = len(self.parts[2])
+        return lag_tables(points // OVERSAMPLING, points, self.rx.device)
 
     def _scale(self, dictionary: Dictionary, whitening: Whitening | None) -> Tensor:
         """Preference over energy of the time factor at each grid point, [batch, Φ or Θ, G or 1]."""
@@ -162,8 +169,12 @@ class Scan:
             within = power[scenes, order // (aims * each), order // each % aims, order % each].argmax(-1)
             found.append((heights, first * aims * points + order * stretch + within))
             first = rows.stop
-        heights, places = (torch.cat(pieces, 1) for pieces in zip(*found, strict=True))
-        return heights, places
+        return _joined(found, 1)
+
+
+def _joined(found: list[tuple[Tensor, Tensor]], dim: int) -> tuple[Tensor, Tensor]:
+    heights, places = zip(*found, strict=True)
+    return found[0] if len(found) == 1 else (torch.cat(heights, dim), torch.cat(places, dim))
 
 
 def _within_limits(dictionary: Dictionary, coords: Tensor) -> Tensor:
