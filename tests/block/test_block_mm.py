@@ -12,6 +12,7 @@ from torchsbl.sbl.block_mm import BlockMMSBL, anneal
 from torchsbl.sbl.evidence import Evidence
 from torchsbl.sbl.search import Search
 from torchsbl.simulation import (
+    Fixed,
     Scattered,
     Scene,
     direction_finder,
@@ -148,3 +149,11 @@ def test_the_default_carries_gradients():
 def test_bad_settings_are_named(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         BlockMMSBL(paper_radar(), **wrong)
+
+
+def test_points_that_share_out_a_missed_echo_are_searched_again():
+    radar = planar_radar()
+    targets = Fixed(positions=((25, 15, 10), (45, -20, 25), (65, 10, 5)), velocity=(5, 12, -10))
+    y, x, truth = simulate(radar, Scene(targets, pulses=24, scnr_db=-30.0), [6, 37])
+    result = score(radar, x, truth, BlockMMSBL(radar)(y, x))
+    assert torch.equal(result.detected, truth.is_target) and not result.false_targets.any()

@@ -64,6 +64,7 @@ def ghosts(posterior: Posterior, state: State) -> Tensor:
     sign = aliased_ground(posterior.evidence, state)
     if together(posterior, _LOOSELY).tril(-1).any():
         sign = sign | _followers(posterior, state) | patched(posterior, state) | trapped(posterior, state)
+        sign = sign | _on_sidelobes(posterior, state)
     if not _has_ground(posterior):
         return sign
     return sign | ((state.active & (doppler_cells(posterior.evidence, state) < STILL)).sum(-1) >= _CROWD)
@@ -118,6 +119,13 @@ def _weak_pairs(posterior: Posterior) -> Tensor:
     """Whether point i is much weaker than point j and follows it, [batch, K, K]."""
     energies = posterior.energies
     return (energies[:, :, None] < _GHOST_POWER * energies[:, None]) & together(posterior)
+
+
+def _on_sidelobes(posterior: Posterior, state: State) -> Tensor:
+    """Among independent echoes, three in one beam move as one: they share out an echo that was missed."""
+    space, alike = posterior.atoms.space[:, 0], together(posterior, _LOOSELY)
+    crowd = (alike & (_correlation(space @ space.mH) > _ALIKE)).sum(-1) >= _CROWD - 1
+    return (crowd & (alike.sum(-1) < state.count[:, None])).any(-1)
 
 
 def _has_ground(posterior: Posterior) -> bool:
