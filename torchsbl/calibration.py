@@ -19,7 +19,7 @@ from torchsbl.sbl.diffuse import Diffuse
 from torchsbl.sbl.evidence import Evidence
 from torchsbl.sbl.fast import FastSBL
 from torchsbl.sbl.gains import GainSystem, free_directions
-from torchsbl.sbl.refine import refine
+from torchsbl.sbl.refine import descend
 from torchsbl.sbl.state import State
 
 _SEARCHES, _STEPS = 6, 8
@@ -133,8 +133,7 @@ def _systems(data: Evidence, state: State) -> Iterator[GainSystem]:
             diffuse = Diffuse.of(evidence, fitted)
             fitted = diffuse.fit(evidence, fitted)
             evidence = evidence.whitened(diffuse.whitening(fitted.diffuse))
-        fitted = refine(evidence, fitted, tolerance=0.1)
-        posterior = evidence.posterior(fitted.coords, fitted.active, fitted.ridge, slopes=True)
+        fitted, posterior = descend(evidence, fitted, tolerance=0.1)
         yield GainSystem.of(posterior, fitted.coords)
 
 

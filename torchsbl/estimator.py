@@ -10,7 +10,7 @@ from torchsbl.estimate import Estimate, Status
 from torchsbl.model.ambiguity import blind_to_departure, doppler_limit
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
-from torchsbl.model.tensors import TensorLike, as_tensor, energy, pad_slots, take
+from torchsbl.model.tensors import TensorLike, as_tensor, energy, pad_slots, positive_integer, take
 from torchsbl.problem import NOISE_FLOOR, Problem, Solution
 
 CLUTTER_BAND_CELLS = 0.05
@@ -29,9 +29,7 @@ class Estimator(nn.Module):
         super().__init__()
         if not isinstance(radar, Radar):
             raise TypeError(f"radar must be a Radar, got {type(radar).__name__}")
-        if not isinstance(max_components, int) or max_components < 1:
-            raise ValueError(f"max_components must be a positive integer, got {max_components}")
-        self.radar, self.max_components = radar, max_components
+        self.radar, self.max_components = radar, positive_integer("max_components", max_components)
 
     def forward(self, y: TensorLike, x: TensorLike) -> Estimate:
         """Estimate each scene of y [..., snapshots, rx, pulses], sent as x [..., tx, pulses].

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsbl.estimator import Estimator
 from torchsbl.model.atoms import Atoms
 from torchsbl.model.radar import Radar
-from torchsbl.model.tensors import cholesky, diagonal, energy
+from torchsbl.model.tensors import cholesky, diagonal, energy, positive_integer
 from torchsbl.problem import Problem, Solution
 from torchsbl.sbl.finish import least_squares
 
@@ -15,9 +15,7 @@ class ToldCount(Estimator):
     """Reports exactly `count` scatterers, with least-squares amplitudes. Subclasses supply `_find`."""
 
     def __init__(self, radar: Radar, count: int) -> None:
-        if not isinstance(count, int) or count < 1:
-            raise ValueError(f"count must be a positive integer, got {count}")
-        super().__init__(radar, count)
+        super().__init__(radar, positive_integer("count", count))
 
     def _solve(self, problem: Problem) -> Solution:
         if self.max_components >= (samples := problem.y[0, 0].numel()):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchsbl.geometry import Location, locate_points, velocity
+from torchsbl.model.axis import axis_index
 from torchsbl.model.radar import Radar
 
 
@@ -27,9 +28,8 @@ class Bound:
 
     def std(self, axis: str) -> Tensor:
         """The root bound on one axis, [..., K]."""
-        if axis not in self.axes:
-            raise ValueError(f"axis must be one of {', '.join(self.axes)}, got {axis!r}")
-        variance = self.covariance[..., self.axes.index(axis), self.axes.index(axis)]
+        index = axis_index(self.axes, axis)
+        variance = self.covariance[..., index, index]
         # The root has no gradient at the zeros of padded slots.
         return variance.where(self.valid, 1.0).sqrt() * self.valid
 

@@ -33,6 +33,13 @@ class Axis:
         return (self.high - self.low) / self.cell
 
 
+def axis_index(names: tuple[str, ...], axis: str) -> int:
+    """The place of `axis` among `names`, if it is one of them."""
+    if axis not in names:
+        raise ValueError(f"axis must be one of {', '.join(names)}, got {axis!r}")
+    return names.index(axis)
+
+
 def centred_grid(count: int, step: float, device: torch.device) -> Tensor:
     """`count` values `step` apart, with zero at index count // 2."""
     return (torch.arange(count, dtype=torch.float64, device=device) - count // 2) * step

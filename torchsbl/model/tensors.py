@@ -32,6 +32,13 @@ def positive(name: str, value: float) -> float:
     return float(value)
 
 
+def positive_integer(name: str, value: int) -> int:
+    """`value`, if it is an int above zero."""
+    if not isinstance(value, int) or value < 1:
+        raise ValueError(f"{name} must be a positive integer, got {value}")
+    return value
+
+
 def probability(name: str, value: float) -> float:
     """`value` as a float, if it lies strictly between 0 and 1."""
     if not 0 < value < 1:

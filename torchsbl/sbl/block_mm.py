@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsbl.estimate import Status
 from torchsbl.model.radar import Radar
-from torchsbl.model.tensors import diagonal, indices, take
+from torchsbl.model.tensors import diagonal, indices, positive_integer, take
 from torchsbl.problem import Problem, Solution
 from torchsbl.sbl.block_grid import matched_grid, spread_points, with_peaks
 from torchsbl.sbl.block_published import recursion
@@ -50,10 +50,8 @@ class BlockMMSBL(Searching):
         iterations: int = 200,
     ) -> None:
         super().__init__(radar, false_alarm, max_components)
-        for name, value in (("points", points), ("iterations", iterations)):
-            if not isinstance(value, int) or value < 1:
-                raise ValueError(f"{name} must be a positive integer, got {value}")
-        self.points, self.iterations = points, iterations
+        self.points = positive_integer("points", points)
+        self.iterations = positive_integer("iterations", iterations)
 
     @staticmethod
     def published(

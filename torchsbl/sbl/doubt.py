@@ -97,7 +97,7 @@ def trapped(posterior: Posterior, state: State) -> Tensor:
     space, length = posterior.atoms.space[:, 0], posterior.evidence.y.shape[3]
     if length == 1:
         return torch.zeros_like(state.converged)
-    beam = _correlation(space @ space.mH) > _ALIKE
+    beam = _same_beam(space)
     moving = (beam & (doppler_cells(posterior.evidence, state) > STILL)[:, None]).sum(-1) >= _CROWD - 1
     following = (beam & together(posterior, _LOOSELY)).sum(-1) >= _CROWD - 1
     return ((beam.sum(-1) >= max(_CROWD, length / 4)) & moving & following).any(-1)
@@ -124,7 +124,7 @@ def _weak_pairs(posterior: Posterior) -> Tensor:
 def _on_sidelobes(posterior: Posterior, state: State) -> Tensor:
     """Among independent echoes, three in one beam move as one: they share out an echo that was missed."""
     space, alike = posterior.atoms.space[:, 0], together(posterior, _LOOSELY)
-    crowd = (alike & (_correlation(space @ space.mH) > _ALIKE)).sum(-1) >= _CROWD - 1
+    crowd = (alike & _same_beam(space)).sum(-1) >= _CROWD - 1
     return (crowd & (alike.sum(-1) < state.count[:, None])).any(-1)
 
 
@@ -144,7 +144,7 @@ def _followers(posterior: Posterior, state: State) -> Tensor:
     inside = (
         abs2(torch.einsum("bju,bktu->bjkt", time.conj(), shares)) / energy(shares).clamp_min(1e-300)[:, None]
     )
-    alike = (inside.sum(-1) > _ALIKE * energy(time)[..., None]) | (_correlation(space @ space.mH) > _ALIKE)
+    alike = (inside.sum(-1) > _ALIKE * energy(time)[..., None]) | _same_beam(space)
     return result.index_copy(0, scenes, (pairs[scenes] & alike).flatten(1).any(-1))
 
 
@@ -156,6 +156,11 @@ def _cluttered(posterior: Posterior, residual: Tensor, order: int) -> Tensor:
     samples = samples * polynomials(evidence, order + 1)[-1] if order else samples
     seen, mean, variance = dictionary.radar.waveform._still_power(samples, dictionary.x, dictionary.shape)
     return seen / posterior.noise > rows * mean + _SIGMAS * (rows * variance).sqrt()
+
+
+def _same_beam(space: Tensor) -> Tensor:
+    """Which pairs of points the arrays hardly tell apart, [B, K, K], from their spatial factors."""
+    return _correlation(space @ space.mH) > _ALIKE
 
 
 def _correlation(gram: Tensor) -> Tensor:

@@ -34,15 +34,10 @@ class _Iterate(NamedTuple):
     fisher: Tensor
 
 
-def refine(evidence: Evidence, state: State, tolerance: float) -> State:
-    """Descend, scene by scene, until a step promises less than `tolerance` nats."""
-    return descend(evidence, state, tolerance)[0]
-
-
 def descend(
     evidence: Evidence, state: State, tolerance: float, hasty: bool = False, steps: int = _STEPS
 ) -> tuple[State, Posterior]:
-    """As `refine`, with the posterior, slopes included.
+    """Descend, scene by scene, until a step promises less than `tolerance` nats; the posterior has slopes.
 
     A `hasty` descent also stops where a point is plainly two, and takes its last step unseen: the
     posterior is then one step behind the state.

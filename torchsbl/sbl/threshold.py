@@ -1,4 +1,4 @@
-"""From a false-alarm probability to the evidence that a new point must bring."""
+"""From a false-alarm probability to the peak that a new point must reach."""
 
 import functools
 import math
@@ -23,9 +23,3 @@ def peak_ratio(false_alarm: float, snapshots: int, axes: tuple[Axis, ...]) -> fl
         log_peaks = log_tail + sum(math.log1p(axis.cells * roughness) for axis in axes)
         low, high = (level, high) if log_peaks > math.log(false_alarm) else (low, level)
     return high / snapshots
-
-
-def evidence_threshold(false_alarm: float, snapshots: int, axes: tuple[Axis, ...]) -> float:
-    """The same threshold as a gain of log evidence, in nats."""
-    ratio = peak_ratio(false_alarm, snapshots, axes)
-    return snapshots * (ratio - 1 - math.log(ratio))

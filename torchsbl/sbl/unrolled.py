@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchsbl.estimate import Status
 from torchsbl.estimator import Estimator
 from torchsbl.model.radar import Radar
-from torchsbl.model.tensors import diagonal
+from torchsbl.model.tensors import diagonal, positive_integer
 from torchsbl.problem import Problem, Solution
 from torchsbl.sbl.block_grid import greedy_grid, matched_grid
 from torchsbl.sbl.block_step import Grid, Layer, fixed_point, gate, iterate
@@ -58,8 +58,8 @@ class UnrolledSBL(Estimator):
         power_update: nn.Module | None = None,
     ) -> None:
         super().__init__(radar, max_components)
-        if layers is not None and (not isinstance(layers, int) or layers < 1):
-            raise ValueError(f"layers must be a positive integer, got {layers}")
+        if layers is not None:
+            positive_integer("layers", layers)
         if power_update is not None and not isinstance(power_update, nn.Module):
             raise TypeError(f"power_update must be an nn.Module, got {type(power_update).__name__}")
         stored_layers, stored = (None, {}) if weights is None else read_weights(weights)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsbl.estimate import Estimate
+from torchsbl.model.axis import axis_index
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import TensorLike, as_tensor, energy, positive, take
@@ -40,9 +41,7 @@ class Score:
 
     def rmse(self, axis: str) -> Interval:
         """Over the detected targets alone, so read it beside `detection_rate` and `false_per_scene`."""
-        if axis not in self.axes:
-            raise ValueError(f"axis must be one of {', '.join(self.axes)}, got {axis!r}")
-        squares = self.error[..., self.axes.index(axis)].square()
+        squares = self.error[..., axis_index(self.axes, axis)].square()
         return Interval.of_mean(squares.sum(1), self.detected.sum(1)).sqrt()
 
     @property

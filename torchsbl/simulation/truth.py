@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsbl.model.axis import axis_index
+
 
 @dataclass(frozen=True)
 class Truth:
@@ -37,9 +39,7 @@ class Truth:
 
     def value(self, axis: str) -> Tensor:
         """One parameter by name, [trials, K]."""
-        if axis not in self.axes:
-            raise ValueError(f"axis must be one of {', '.join(self.axes)}, got {axis!r}")
-        return self.points[..., self.axes.index(axis)]
+        return self.points[..., axis_index(self.axes, axis)]
 
     def __getitem__(self, trials: Any) -> "Truth":
         """Some of the trials."""

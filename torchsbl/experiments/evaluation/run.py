@@ -14,6 +14,7 @@ from tqdm import tqdm
 from torchsbl.experiments.evaluation import coverage, detection, image, link, resolution, sweeps
 from torchsbl.experiments.evaluation.store import Store
 from torchsbl.experiments.evaluation.study import Row, Study
+from torchsbl.model.tensors import positive_integer
 
 EXPERIMENTS = {
     "image": image.IMAGE,
@@ -67,8 +68,7 @@ def _check(config: dict[str, Any]) -> None:
     for key, value in (
         counts | {f"fabric.{k}": config["fabric"][k] for k in ("devices", "num_nodes")}
     ).items():
-        if not isinstance(value, int) or value < 1:
-            raise ValueError(f"{key} must be a positive integer, got {value}")
+        positive_integer(key, value)
     if not isinstance(config["cutoff"], int | float) or not config["cutoff"] > 0:
         raise ValueError(f"cutoff must be a positive number of cells, got {config['cutoff']}")
 

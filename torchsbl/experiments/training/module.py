@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Subset
 
 from torchsbl.experiments.training.data import Item, Recorded, Simulated
 from torchsbl.experiments.training.loss import soft_gospa
-from torchsbl.model.tensors import positive
+from torchsbl.model.tensors import positive, positive_integer
 from torchsbl.sbl.unrolled import UnrolledSBL
 
 
@@ -28,8 +28,8 @@ class Schedule:
     def __post_init__(self) -> None:
         positive("learning_rate", self.learning_rate)
         for name, value in vars(self).items():
-            if name != "learning_rate" and (not isinstance(value, int) or value < 1):
-                raise ValueError(f"{name} must be a positive integer, got {value}")
+            if name != "learning_rate":
+                positive_integer(name, value)
 
 
 class Trainee(LightningModule):
