@@ -17,8 +17,7 @@ from recursion import recursion
 from torchsbl import OFDM, Array, BlockMMSBL, Chirp, FastSBL, FrameEstimator, Pulses, Radar, UnrolledSBL
 from torchsbl.baselines import MUSIC, NewtonisedOMP
 from torchsbl.bounds import deterministic_crb
-from torchsbl.estimator import Estimator, normalise
-from torchsbl.sbl.scan import Scan
+from torchsbl.estimators.base import Estimator, normalise
 from torchsbl.simulation import (
     Fixed,
     Scattered,
@@ -29,6 +28,7 @@ from torchsbl.simulation import (
     score,
     simulate,
 )
+from torchsbl.solver.scan import Scan
 
 _MOVERS = Scattered(count=(3, 3), speed=(10.0, 29.0))
 _STILL = Scattered(count=(2, 2), speed=(0.0, 0.0))

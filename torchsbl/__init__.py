@@ -2,16 +2,16 @@
 
 from torchsbl.calibration import calibrate
 from torchsbl.estimate import Estimate, Status
-from torchsbl.fmcw import FrameEstimator
+from torchsbl.estimators.block_mm import BlockMMSBL
+from torchsbl.estimators.fast import FastSBL
+from torchsbl.estimators.unrolled import UnrolledSBL
+from torchsbl.frames.estimator import FrameEstimator
 from torchsbl.geometry import Location, locate
 from torchsbl.io import Capture, CaptureWarning, load_capture, save_capture
 from torchsbl.model.ambiguity import AmbiguityWarning
 from torchsbl.model.arrays import Array
 from torchsbl.model.radar import Radar
 from torchsbl.model.waveforms import OFDM, Chirp, Pulses
-from torchsbl.sbl.block_mm import BlockMMSBL
-from torchsbl.sbl.fast import FastSBL
-from torchsbl.sbl.unrolled import UnrolledSBL
 
 __all__ = [
     "OFDM",

@@ -8,19 +8,18 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchsbl.disturbance.element_gains import GainSystem, free_directions
 from torchsbl.estimate import Status
-from torchsbl.estimator import flatten_scenes, normalise
+from torchsbl.estimators.base import flatten_scenes, normalise
+from torchsbl.estimators.fast import FastSBL
 from torchsbl.model.ambiguity import doppler_limit
-from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
+from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import TensorLike, indices
-from torchsbl.problem import Problem
-from torchsbl.sbl.diffuse import Diffuse
-from torchsbl.sbl.evidence import Evidence
-from torchsbl.sbl.fast import FastSBL
-from torchsbl.sbl.gains import GainSystem, free_directions
-from torchsbl.sbl.refine import descend
-from torchsbl.sbl.state import State
+from torchsbl.solver.evidence import Evidence
+from torchsbl.solver.problem import Problem
+from torchsbl.solver.refine import descend
+from torchsbl.solver.state import State
 
 _SEARCHES, _STEPS = 6, 8
 _SETTLED = 1.0  # nats that a step may still promise, for each parameter
@@ -48,7 +47,7 @@ def calibrate(radar: Radar, y: TensorLike, x: TensorLike) -> Radar:
     if radar.rx.size + radar.tx.size == 2 or not len(y):
         raise ValueError(f"calibration needs a scene and an array of several elements, got y {list(y.shape)}")
     scenes = _Scenes(radar, y, x, doppler_limit(radar, x))
-    basis = free_directions(Dictionary.build(radar, x[:1].to(radar.rx.offsets.device)))
+    basis = free_directions(RadarDictionary.build(radar, x[:1].to(radar.rx.offsets.device)))
     weights = basis.new_zeros(basis.shape[1])
     for _ in range(_SEARCHES):
         states = list(scenes.search(basis @ weights))
@@ -110,7 +109,7 @@ def _descend(
     for _ in range(_STEPS):
         curvature, descent = eye / _PRIOR**2, -weights / _PRIOR**2
         for problem, state in zip(scenes.problems(basis @ weights), states, strict=True):
-            for system in _systems(Evidence.of(problem).compressed(), state):
+            for system in _systems(Evidence.of(problem.compressed()), state):
                 curvature = curvature + basis.T @ system.curvature.sum(0) @ basis
                 descent = descent + system.descent.sum(0) @ basis
         covariance = torch.cholesky_inverse(torch.linalg.cholesky(curvature))
@@ -129,10 +128,6 @@ def _systems(data: Evidence, state: State) -> Iterator[GainSystem]:
         if not len(group):
             continue
         evidence, fitted = data.select(group), state.select(group).packed()
-        if cluttered:
-            diffuse = Diffuse.of(evidence, fitted)
-            fitted = diffuse.fit(evidence, fitted)
-            evidence = evidence.whitened(diffuse.whitening(fitted.diffuse))
         fitted, posterior = descend(evidence, fitted, tolerance=0.1)
         yield GainSystem.of(posterior, fitted.coords)
 

@@ -8,7 +8,7 @@ from torchsbl import Array, Pulses, Radar, Status
 from torchsbl.baselines import MFOCUSS, MUSIC, SOMP, NewtonisedOMP, OnGridSBL
 from torchsbl.baselines.grid import Grid
 from torchsbl.bounds import deterministic_crb
-from torchsbl.model.dictionary import Dictionary
+from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.simulation import (
     Fixed,
     Scattered,
@@ -116,7 +116,7 @@ def test_noise_free_samples_are_solved(kind):
 @pytest.mark.parametrize("radar", [SMALL, MONOSTATIC], ids=["bistatic", "monostatic"])
 def test_the_factored_grid_equals_its_dense_dictionary(radar):
     y, x, _ = simulate(radar, on_the_grid())
-    dictionary = Dictionary.build(radar, x)
+    dictionary = RadarDictionary.build(radar, x)
     grid = Grid.of(dictionary, 1.5)
     atoms = torch.nn.functional.normalize(dictionary.atoms(grid.coords[None]).dense()[0], dim=1).T
     weights = grid.power(y)

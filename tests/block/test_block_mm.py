@@ -6,11 +6,9 @@ import torch
 
 from torchsbl import Array, Pulses, Radar, Status
 from torchsbl.bounds import deterministic_crb
-from torchsbl.estimator import normalise
+from torchsbl.estimators.base import normalise
+from torchsbl.estimators.block_mm import BlockMMSBL, anneal
 from torchsbl.geometry import velocity
-from torchsbl.sbl.block_mm import BlockMMSBL, anneal
-from torchsbl.sbl.evidence import Evidence
-from torchsbl.sbl.search import Search
 from torchsbl.simulation import (
     Fixed,
     Scattered,
@@ -22,6 +20,8 @@ from torchsbl.simulation import (
     score,
     simulate,
 )
+from torchsbl.solver.evidence import Evidence
+from torchsbl.solver.search import Search
 
 INTERVAL, WAVELENGTH = 40e-6, 299_792_458 / 30e9
 MOVERS = Scene(Scattered(count=(2, 2), speed=(10.0, 29.0)), scnr_db=-12.0)

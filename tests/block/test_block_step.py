@@ -6,12 +6,12 @@ import pytest
 import torch
 
 from torchsbl import Array, Pulses, Radar
-from torchsbl.estimator import normalise
-from torchsbl.sbl import block_published
-from torchsbl.sbl.block_grid import spread_points
-from torchsbl.sbl.block_step import Grid, Layer, block_offsets, iterate
-from torchsbl.sbl.evidence import Evidence
+from torchsbl.estimators import block_published
+from torchsbl.estimators.base import normalise
+from torchsbl.estimators.block_grid import spread_points
+from torchsbl.estimators.block_step import Grid, Layer, block_offsets, iterate
 from torchsbl.simulation import Scene, ofdm_radar, paper_radar, planar_radar, simulate
+from torchsbl.solver.evidence import Evidence
 
 RADARS = {
     "paper": paper_radar(4, 4),

@@ -9,11 +9,11 @@ import pytest
 import torch
 
 from torchsbl.cli.hydra_app import config_folder
+from torchsbl.estimators.unrolled import UnrolledSBL
 from torchsbl.experiments.training import soft_gospa
 from torchsbl.experiments.training.data import Recorded, Simulated
 from torchsbl.experiments.training.loss import expected_cost
 from torchsbl.io import Capture, save_capture
-from torchsbl.sbl.unrolled import UnrolledSBL
 from torchsbl.simulation import Scattered, Scene, paper_radar, score, simulate
 
 hydra = pytest.importorskip("hydra")

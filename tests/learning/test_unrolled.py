@@ -10,11 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchsbl import Array, Pulses, Radar, Status
-from torchsbl.estimator import normalise
-from torchsbl.sbl.block_grid import greedy_grid
-from torchsbl.sbl.block_step import Layer, iterate
-from torchsbl.sbl.evidence import Evidence
-from torchsbl.sbl.unrolled import UnrolledSBL
+from torchsbl.estimators.base import normalise
+from torchsbl.estimators.block_grid import greedy_grid
+from torchsbl.estimators.block_step import Layer, iterate
+from torchsbl.estimators.unrolled import UnrolledSBL
 from torchsbl.simulation import (
     Scattered,
     Scene,
@@ -25,6 +24,7 @@ from torchsbl.simulation import (
     score,
     simulate,
 )
+from torchsbl.solver.evidence import Evidence
 
 SCATTERED = Scene.scattered(scnr_db=-10.0)
 MOVERS = SCATTERED.replace(targets=Scattered(speed=(10.0, 29.0)))

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torchsbl import OFDM, Array, Pulses, Radar
-from torchsbl.model.dictionary import Dictionary
+from torchsbl.model.radar_dictionary import RadarDictionary
 
 LINE, OTHER = [0.0, 0.4, 1.1, 1.5], [0.2, -0.3, -0.8]
 SQUARE = [[0.0, 0.0], [0.5, 0.0], [0.0, 0.5], [0.5, 0.6]]
@@ -27,7 +27,7 @@ def gaussian(*shape, seed=0):
 
 
 def echo(radar, x, **point):
-    dictionary = Dictionary.build(radar, torch.as_tensor(x)[None])
+    dictionary = RadarDictionary.build(radar, torch.as_tensor(x)[None])
     points = torch.tensor([[[point[name] for name in dictionary.names]]], dtype=torch.float64)
     return dictionary.atoms(dictionary.to_coords(points)).dense().view(radar.rx.size, -1).numpy()
 
@@ -72,7 +72,7 @@ def test_ofdm_echo_equals_a_time_domain_link_with_a_real_prefix():
 @pytest.fixture(params=SETUPS)
 def setup(request):
     radar, shape = SETUPS[request.param]
-    dictionary = Dictionary.build(radar, gaussian(2, radar.tx.size, *shape))
+    dictionary = RadarDictionary.build(radar, gaussian(2, radar.tx.size, *shape))
     return dictionary, 0.3 * gaussian(2, 3, len(dictionary.axes), seed=3).real
 
 

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchsbl.estimator import Estimator
+from torchsbl.estimators.base import Estimator
 from torchsbl.model.atoms import Atoms
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import cholesky, diagonal, energy, positive_integer
-from torchsbl.problem import Problem, Solution
-from torchsbl.sbl.finish import least_squares
+from torchsbl.solver.finish import least_squares
+from torchsbl.solver.problem import Problem, Solution
 
 
 class ToldCount(Estimator):

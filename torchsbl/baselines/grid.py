@@ -11,7 +11,7 @@ from torchsbl.model.axis import Axis
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import energy, positive
-from torchsbl.problem import Problem
+from torchsbl.solver.problem import Problem
 
 _VALUES_PER_CHUNK, _MOST_VALUES = 2**20, 2**25
 

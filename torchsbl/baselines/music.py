@@ -7,8 +7,8 @@ from torchsbl.baselines.fitting import ToldCount, loaded_factor
 from torchsbl.baselines.newton import climb, products_with
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.tensors import take
-from torchsbl.problem import Problem
-from torchsbl.sbl.scan import Scan
+from torchsbl.solver.problem import Problem
+from torchsbl.solver.scan import Scan
 
 _CANDIDATES = 3
 _TOLERANCE = 1e-10  # of the squared correlation

@@ -8,13 +8,13 @@ from torch import Tensor
 from torchsbl.baselines.fitting import least_needed, residual_of
 from torchsbl.baselines.newton import climb, products_with
 from torchsbl.estimate import Status
-from torchsbl.estimator import Estimator
+from torchsbl.estimators.base import Estimator
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import energy, indices, probability, take
-from torchsbl.problem import NOISE_FLOOR, Problem, Solution
-from torchsbl.sbl.finish import least_squares
-from torchsbl.sbl.scan import Scan
-from torchsbl.sbl.threshold import peak_ratio
+from torchsbl.solver.finish import least_squares
+from torchsbl.solver.problem import NOISE_FLOOR, Problem, Solution
+from torchsbl.solver.scan import Scan
+from torchsbl.solver.threshold import peak_ratio
 
 _TOLERANCE = 0.01  # nats
 

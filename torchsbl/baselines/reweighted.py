@@ -9,7 +9,7 @@ from torchsbl.baselines.fitting import least_needed, residual_of
 from torchsbl.baselines.grid import Grid, OnGrid
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import cholesky, energy, indices, positive, take
-from torchsbl.problem import Problem
+from torchsbl.solver.problem import Problem
 
 _LEAST_NOISE = 1e-8  # keeps the covariance definite
 _PRUNED = 1e-7  # of the largest weight

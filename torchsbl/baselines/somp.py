@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsbl.baselines.fitting import residual_of
 from torchsbl.baselines.grid import Grid, OnGrid
 from torchsbl.model.radar import Radar
-from torchsbl.problem import Problem
+from torchsbl.solver.problem import Problem
 
 
 class SOMP(OnGrid):

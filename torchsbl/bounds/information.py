@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchsbl.bounds.bound import Bound
 from torchsbl.model.atoms import Atoms
-from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
+from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import TensorLike, as_tensor, diagonal
 
 Clutter: TypeAlias = tuple[TensorLike, TensorLike]
@@ -32,7 +32,7 @@ class Information:
         leading: the shape that the batch had.
     """
 
-    dictionary: Dictionary
+    dictionary: RadarDictionary
     points: Tensor
     valid: Tensor
     gram: Tensor
@@ -65,7 +65,7 @@ class Information:
         given, leading = _flatten(arguments, radar.rx.offsets.device)
         if given["x"].shape[1] != radar.tx.size:
             raise ValueError(f"x must have {radar.tx.size} transmitters, got {given['x'].shape[1]}")
-        dictionary = Dictionary.build(radar, given["x"])
+        dictionary = RadarDictionary.build(radar, given["x"])
         _check(given, dictionary.names, sources[0])
         used = given.get("valid", torch.ones_like(given["points"][..., 0])).bool()
         atoms = dictionary.atoms(dictionary.to_coords(given["points"]), slopes=True).masked(used)

@@ -8,14 +8,14 @@ import torch
 from tqdm import tqdm
 
 from torchsbl.estimate import Estimate
-from torchsbl.estimator import Estimator
-from torchsbl.fmcw import FrameEstimator
+from torchsbl.estimators.base import Estimator
+from torchsbl.estimators.block_mm import BlockMMSBL
+from torchsbl.estimators.fast import FastSBL
+from torchsbl.estimators.unrolled import UnrolledSBL
+from torchsbl.frames.estimator import FrameEstimator
 from torchsbl.io import Capture
 from torchsbl.io.report import Report
 from torchsbl.model.ambiguity import doppler_limit
-from torchsbl.sbl.block_mm import BlockMMSBL
-from torchsbl.sbl.fast import FastSBL
-from torchsbl.sbl.unrolled import UnrolledSBL
 
 # Each with the samples in a batch: a second or a few of work, between steps of the progress bar.
 ESTIMATORS: dict[str, tuple[type[Estimator], int]] = {

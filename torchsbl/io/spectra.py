@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsbl.frames.ranging import bin_metres, range_bins
 from torchsbl.model.radar import Radar
-from torchsbl.model.ranging import bin_metres, range_bins
 from torchsbl.model.tensors import abs2, phasor
 from torchsbl.model.waveforms import Chirp
 

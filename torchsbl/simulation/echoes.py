@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
+from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import TensorLike, as_tensor
 from torchsbl.model.waveforms import OFDM
 from torchsbl.simulation.draws import Draws
@@ -51,7 +51,7 @@ def simulate(
     """
     numbers = _trial_numbers(trials, seed)
     sent = _template(radar, scene, x)
-    draw = Draws(radar, scene, Dictionary.build(radar, sent).axes, tuple(sent.shape[2:]))
+    draw = Draws(radar, scene, RadarDictionary.build(radar, sent).axes, tuple(sent.shape[2:]))
     points = sum(draw.counts) + scene.dense_count * (scene.dense_clutter_db is not None)
     size = max(1, _VALUES_PER_CHUNK // (sent[0, 0].numel() * (points + scene.snapshots * radar.rx.size)))
     parts = []
@@ -95,7 +95,7 @@ def _observe(radar: Radar, scene: Scene, drawn: dict[str, Tensor], sent: Tensor 
     elif x[0].numel() == 1:
         x = x.abs().to(torch.complex128)
     tx_errors, rx_errors = drawn["errors"].split([radar.tx.size, radar.rx.size], 1)
-    ideal = Dictionary.build(radar, x)
+    ideal = RadarDictionary.build(radar, x)
     real = replace(ideal, x=ideal.x * tx_errors[..., None], rx_gains=ideal.rx_gains * rx_errors)
     amplitudes = drawn["amplitudes"] * drawn["power"].sqrt()[..., None]
     dense = drawn["dense_amplitudes"] * drawn["dense_power"].sqrt()[..., None]

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchsbl.estimate import Estimate
 from torchsbl.model.axis import axis_index
-from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
+from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import TensorLike, as_tensor, energy, positive, take
 from torchsbl.simulation.intervals import Interval
 from torchsbl.simulation.truth import Truth
@@ -70,7 +70,7 @@ def score(radar: Radar, x: TensorLike, truth: Truth, estimate: Estimate, cutoff:
         )
     x, truth = as_tensor("x", x), truth.to(estimate.points.device)
     symbols = x.reshape(-1, *x.shape[-1 - len(radar.waveform.dims) :])[:1]
-    dictionary = Dictionary.build(radar, symbols.to(estimate.points.device))
+    dictionary = RadarDictionary.build(radar, symbols.to(estimate.points.device))
     true, found = dictionary.to_coords(truth.points), dictionary.to_coords(estimate.points.detach())
     gaps = dictionary.difference(found[:, None], true[:, :, None])
     distance = gaps.norm(dim=-1)

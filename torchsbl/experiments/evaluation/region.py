@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import torch
 
-from torchsbl.estimator import Estimator
+from torchsbl.estimators.base import Estimator
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.tensors import constants
-from torchsbl.problem import Problem, Solution
 from torchsbl.simulation import Fixed, Scene, Truth
+from torchsbl.solver.problem import Problem, Solution
 
 _DOPPLER_STEP = 1.5
 

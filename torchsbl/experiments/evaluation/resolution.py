@@ -10,7 +10,7 @@ from torchsbl import geometry
 from torchsbl.experiments.evaluation import measures
 from torchsbl.experiments.evaluation.plotting import caption, curves, panels, with_legend
 from torchsbl.experiments.evaluation.study import Experiment, Method, Point, Record, Row, Study, point
-from torchsbl.model.dictionary import Dictionary
+from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import take
 from torchsbl.simulation import Fixed, Interval, Scene, Simulation, score
 
@@ -55,7 +55,7 @@ def _resolved(study: Study, method: Method, batch: Simulation) -> Record:
     """Resolved: no false target, and each estimate within half the way to its target's nearest neighbour."""
     truth, count = batch.truth, study.scene.targets.most
     result = score(study.radar, batch.x, truth, method(study.radar, batch), study.cutoff)
-    dictionary = Dictionary.build(study.radar, batch.x)
+    dictionary = RadarDictionary.build(study.radar, batch.x)
     true, found = (dictionary.to_coords(p[:, :count]) for p in (truth.points, truth.points + result.error))
     nearest = (true[:, None] - true[:, :, None]).norm(dim=-1).topk(2, largest=False).values[..., 1]
     close = result.detected[:, :count] & (dictionary.difference(found, true).norm(dim=-1) < nearest / 2)

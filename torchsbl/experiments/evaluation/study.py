@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchsbl.estimate import Estimate
-from torchsbl.estimator import Estimator
+from torchsbl.estimators.base import Estimator
 from torchsbl.experiments.evaluation import region
 from torchsbl.model.axis import Axis
-from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
+from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import pad_slots
 from torchsbl.simulation import Scene, Simulation, simulate
 
@@ -95,7 +95,7 @@ class Study:
                 raise ValueError(f"{name} must build a {kind.__name__}, got {type(value).__name__}")
         sizes = {key: config[key] for key in ("trials", "seed", "cutoff", "batch_size")}
         _, x, truth = simulate(radar.to(device), scene, seed=config["seed"])
-        dictionary = Dictionary.build(radar, x)
+        dictionary = RadarDictionary.build(radar, x)
         in_region = config["paper_region"] and region.holds(dictionary, scene, truth)
         methods = [replace(method, in_region=in_region) for method in _methods(config)]
         # A mistake should show now, not when that method's turn comes.

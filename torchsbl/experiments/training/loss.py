@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torchsbl.estimate import Status
-from torchsbl.estimator import flatten_scenes, normalise
+from torchsbl.estimators.base import flatten_scenes, normalise
+from torchsbl.estimators.unrolled import UnrolledSBL
 from torchsbl.model.tensors import TensorLike, as_tensor, positive
-from torchsbl.sbl.evidence import Evidence
-from torchsbl.sbl.unrolled import UnrolledSBL
 from torchsbl.simulation.metrics import assign
+from torchsbl.solver.evidence import Evidence
 
 _LEAST_SQUARE = 1e-6  # cells²: keeps the root's gradient finite in a scene that is empty or exact
 

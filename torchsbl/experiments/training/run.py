@@ -17,9 +17,9 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from omegaconf import DictConfig, OmegaConf
 
+from torchsbl.estimators.unrolled import UnrolledSBL
 from torchsbl.experiments.training.data import Recorded, Simulated
 from torchsbl.experiments.training.module import Schedule, Trainee
-from torchsbl.sbl.unrolled import UnrolledSBL
 
 _T = TypeVar("_T")
 

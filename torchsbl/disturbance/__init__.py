@@ -1,0 +1,1 @@
+"""What a scene may hold beside point echoes in white noise."""

@@ -1,0 +1,1 @@
+"""The estimators, and the block step that two of them share."""

@@ -1,1 +1,0 @@
-"""The evidence, and the three schedules that maximise it."""

@@ -1,0 +1,152 @@
+"""Moves that add to the points of a scene. Each comes with its power over what noise would give."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsbl.model.atoms import Atoms
+from torchsbl.model.tensors import cholesky, diagonal, energy, take
+from torchsbl.solver.evidence import LEAST_RIDGE, Posterior
+from torchsbl.solver.problem import NOISE_FLOOR
+from torchsbl.solver.state import State
+
+# A further candidate of the same scan must be this strong beside the first, and keep this much of
+# its strength once the earlier ones are in: otherwise it may be their sidelobe.
+_SHARE_OF_FIRST, _SHARE_KEPT = 0.25, 0.6
+_SPREAD_RANGE = (0.005, 0.3)  # cells
+_NEIGHBOUR = 0.6  # cells
+
+
+def add_several(
+    state: State, posterior: Posterior, candidates: Tensor, allowed: Tensor, most: int, sure: float
+) -> tuple[State, Tensor]:
+    """Add up to `most` of the `allowed` `candidates` [batch, M, D], greedily by their exact gain of evidence.
+
+    The best is always added, and its power ratio [batch] returned; the others need a ratio of `sure`.
+    """
+    fresh, cross, matched = _relate(posterior, candidates, blocks=1)
+    own = fresh.gram()
+    left = own - cross.mH @ posterior.sigma @ cross
+    least, spent, picks = _rounding(diagonal(own)), torch.zeros_like(posterior.misfit[:, None]), []
+    for turn in range(most):
+        size = diagonal(left).maximum(least)
+        explained = allowed * energy(matched) / size
+        if not turn:
+            alone, first = explained, explained.amax(-1, keepdim=True)
+        else:
+            explained = explained * (
+                (explained > _SHARE_KEPT * alone) & (explained > _SHARE_OF_FIRST * first)
+            )
+        best, slot = explained.max(-1, keepdim=True)
+        spent, size = spent + best, size.gather(1, slot)
+        picks.append((slot, size, best / _noise_energy(posterior, spent)))
+        if turn + 1 == most or not (picks[-1][2] > sure).any():
+            break
+        row = take(left, slot)
+        weights = row.mH / size[..., None]
+        matched, left = matched - weights * take(matched, slot), left - weights * row
+    slots, sizes, ratios = (torch.cat(pieces, 1) for pieces in zip(*picks, strict=True))
+    picked = (ratios > sure).cummin(1).values
+    picked[:, 0] = True
+    return state.extended(take(candidates, slots), _ridge(posterior, sizes, ratios), picked), ratios[:, 0]
+
+
+def candidates_with_refit(
+    state: State, posterior: Posterior, peaks: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """The `count` best of `peaks` [batch, M, D] and the points' surroundings: coordinates and ridges.
+
+    Each is judged with the points free to move, for one that has shifted to cover a coherent
+    neighbour leaves no peak where that neighbour is.
+    """
+    steps = _NEIGHBOUR * torch.eye(posterior.axes, dtype=peaks.dtype, device=peaks.device)
+    around = state.coords[:, :, None] + torch.cat([steps, -steps])
+    candidates = torch.cat([peaks, around.flatten(1, 2)], 1)
+    allowed = state.active.repeat_interleave(around.shape[2], 1)
+    allowed = torch.cat([torch.ones_like(peaks[..., 0], dtype=torch.bool), allowed], 1)
+    fresh, cross, matched = _relate(posterior, candidates, blocks=posterior.atoms.space.shape[1])
+    on_atoms, on_slopes = cross.tensor_split([state.active.shape[1]], 1)
+    own = energy(fresh.space[:, 0]) * energy(fresh.time[:, 0])
+    size = own - (on_atoms.conj() * (posterior.sigma @ on_atoms)).real.sum(1)
+    aligned = (posterior.mean.conj() @ matched.mT).repeat(1, posterior.axes, 1)
+    drift = (aligned * (on_slopes - posterior.coupling @ on_atoms)).real
+    shared = 2 * posterior.uncertainty(drift) / (posterior.noise[:, None] * energy(matched).clamp_min(1e-300))
+    # The linear refit is not to be trusted with all of a candidate.
+    size = (size - shared).maximum(0.05 * size).maximum(_rounding(own))
+    best, slots = (allowed * energy(matched) / size).topk(count)
+    return take(candidates, slots), _ridge(
+        posterior, size.gather(1, slots), best / _noise_energy(posterior, best)
+    )
+
+
+def split(state: State, posterior: Posterior, allowed: Tensor) -> tuple[State, Tensor]:
+    """Make two of the `allowed` point that looks most like two. `posterior` has slopes.
+
+    Two scatterers fitted as one leave a residual along its slopes: the principal direction joins
+    them, and its size over the amplitude is their spread.
+    """
+    residual = (
+        torch.view_as_real(posterior.slope_residual).flatten(3).transpose(1, 2) * allowed[..., None, None]
+    )
+    metric = posterior.slope_gram.diagonal(dim1=2, dim2=4).real.permute(0, 3, 1, 2)
+    metric = metric + 1e-7 * posterior.evidence.samples * torch.eye(posterior.axes, device=metric.device)
+    shifts = torch.cholesky_solve(residual, cholesky(metric))
+    slot = (shifts * residual).sum((2, 3)).argmax(1, keepdim=True)
+    shifts, residual, metric = (take(tensor, slot)[:, 0] for tensor in (shifts, residual, metric))
+    direction = _principal(shifts @ residual.mT)
+    size = (direction @ metric @ direction.mT).clamp_min(1e-300)[:, 0]
+    explained = (direction @ residual).square().sum(-1) / size
+    spread = (explained / (size * posterior.energies.gather(1, slot)).clamp_min(1e-300)).sqrt()
+    offset = direction * spread.clamp(*_SPREAD_RANGE)[..., None]
+    return halve(state, slot, offset), (explained / _noise_energy(posterior, explained))[:, 0]
+
+
+def halve(state: State, slot: Tensor, offset: Tensor) -> State:
+    """`state` with the point in `slot` [batch, 1] made two, at ±`offset` [batch, 1, D]."""
+    coords, ridge = take(state.coords, slot), 2 * state.ridge.gather(1, slot)
+    state = replace(
+        state,
+        coords=state.coords.scatter(1, slot[..., None].expand_as(offset), coords - offset),
+        ridge=state.ridge.scatter(1, slot, ridge),
+    )
+    return state.extended(coords + offset, ridge, state.active.gather(1, slot))
+
+
+def _relate(posterior: Posterior, candidates: Tensor, blocks: int) -> tuple[Atoms, Tensor, Tensor]:
+    """The candidates' atoms, ⟨column, candidate⟩ for the first `blocks`, and ⟨candidate, residual⟩."""
+    evidence, old = posterior.evidence, posterior.atoms
+    fresh = evidence.atoms(candidates, torch.ones_like(candidates[..., 0], dtype=torch.bool))
+    cross = Atoms(old.space[:, :blocks], old.time[:, :blocks], old.tied if blocks > 1 else 0).cross(fresh)
+    return fresh, cross, fresh.project(evidence.y) - cross[:, : posterior.mean.shape[1]].mH @ posterior.mean
+
+
+def _rounding(own: Tensor) -> Tensor:
+    """What may be left of a candidate of energy `own` that coincides with a point."""
+    return 1e-9 * own + 1e-300
+
+
+def _noise_energy(posterior: Posterior, explained: Tensor) -> Tensor:
+    """What noise gives one atom over all snapshots, once the energy `explained` [batch, 1] is gone."""
+    evidence = posterior.evidence
+    if evidence.noise is not None:
+        return evidence.snapshots * evidence.noise[:, None]
+    left = posterior.misfit[:, None]
+    left = (left - explained).maximum(1e-3 * left) / max(evidence.samples - 1, 1)
+    return left.clamp_min(evidence.snapshots * NOISE_FLOOR)
+
+
+def _ridge(posterior: Posterior, size: Tensor, ratio: Tensor) -> Tensor:
+    """The best ridge of a new point with unexplained energy `size` and power `ratio`."""
+    evidence = posterior.evidence
+    excess = ratio * (evidence.snapshots / evidence.looks)[:, None] - 1
+    return (size / excess.clamp_min(0.1)).clamp_min(LEAST_RIDGE * evidence.samples)
+
+
+def _principal(matrix: Tensor) -> Tensor:
+    """Roughly the leading unit eigenvector [batch, 1, D] of `matrix` [batch, D, D], by squaring."""
+    matrix = matrix / diagonal(matrix).sum(-1).clamp_min(1e-300)[:, None, None]
+    matrix = matrix @ matrix
+    matrix = matrix @ matrix
+    vector = take(matrix.mT, diagonal(matrix).argmax(-1, keepdim=True))
+    return vector / vector.norm(dim=-1, keepdim=True).clamp_min(1e-300)

@@ -1,0 +1,135 @@
+"""Joint refinement of all points and powers by damped Fisher scoring."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsbl.model.tensors import cholesky, diagonal, energy, indices
+from torchsbl.solver.evidence import Evidence, Posterior
+from torchsbl.solver.state import State
+
+_STEPS, _PATIENCE = 60, 8
+_LONGEST_STEP = 0.5  # cells
+_LEAST_CURVATURE = 1.0  # nats per cell²: what keeps a point without power in place
+_FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e4
+_WORTH_DROPPING = 0.85  # share of scenes still going; above it, copying costs more than idling
+_BESIDE_A_SPLIT = 0.3  # of what a split would gain: a step that promises less can wait
+_WIDENING, _WIDEST = (
+    1.5,
+    2.0,
+)  # of the tolerance per step, and in nats: a flat valley is slow and gains little
+
+
+class _Iterate(NamedTuple):
+    """An accepted point of the descent, with the local model of the cost there."""
+
+    cost: Tensor
+    coords: Tensor
+    ridge: Tensor
+    log_ridge_step: Tensor
+    ridge_promise: Tensor
+    descent: Tensor
+    fisher: Tensor
+
+
+def descend(
+    evidence: Evidence, state: State, tolerance: float, hasty: bool = False, steps: int = _STEPS
+) -> tuple[State, Posterior]:
+    """Descend, scene by scene, until a step promises less than `tolerance` nats; the posterior has slopes.
+
+    A `hasty` descent also stops where a point is plainly two, and takes its last step unseen: the
+    posterior is then one step behind the state.
+    """
+    scenes = torch.arange(len(state.cost), device=state.cost.device)
+    coords, ridge, active = state.coords, state.ridge, state.active
+    damping, here, whole = torch.zeros_like(state.cost), None, None
+    done = torch.zeros_like(state.converged)
+    result: list[Tensor] = []
+    for iteration in range(steps + 2):
+        posterior = evidence.posterior(coords, active, ridge, slopes=True)
+        here, accepted = _accept(here, _iterate(posterior, coords))
+        damping = torch.where(accepted, damping / 5, (10 * damping).clamp_min(_FIRST_DAMPING))
+        coords, ridge, promise = _step(here, damping)
+        enough = min(tolerance * _WIDENING ** max(0, iteration - _PATIENCE), tolerance + _WIDEST)
+        settled = (promise < enough) | (damping > _MOST_DAMPING / 10)
+        if hasty:
+            settled = settled | (promise < _BESIDE_A_SPLIT * _split_gain(posterior))
+        over = done | settled | (iteration >= steps)
+        if not over.any():
+            continue
+        last = (
+            [coords, ridge, here.cost - promise * settled] if hasty else [here.coords, here.ridge, here.cost]
+        )
+        last.append(settled | (promise < _WIDEST))
+        if result:
+            ends = indices(over & accepted & ~done)
+            result = [
+                kept.index_copy(0, scenes[ends], new[ends]) for kept, new in zip(result, last, strict=True)
+            ]
+        else:
+            result = last  # the rows of unfinished scenes are replaced as they finish
+        done = over & accepted
+        going = indices(~done)
+        if drop := len(going) <= _WORTH_DROPPING * len(scenes):
+            whole = posterior if whole is None else whole.overwritten(scenes, posterior)
+        if not len(going):
+            break
+        # Finished scenes stand still. One that ends on a rejected step goes back for its posterior.
+        coords, ridge = here.coords.where(over[:, None, None], coords), here.ridge.where(over[:, None], ridge)
+        here = here._replace(cost=here.cost.masked_fill(over, torch.inf))
+        if not drop:
+            continue
+        evidence, here = evidence.select(going), _Iterate(*(t.index_select(0, going) for t in here))
+        scenes, coords, ridge, active, damping, done = (
+            tensor[going] for tensor in (scenes, coords, ridge, active, damping, done)
+        )
+    assert whole is not None
+    return replace(state, coords=result[0], ridge=result[1], cost=result[2], converged=result[3]), whole
+
+
+def _iterate(posterior: Posterior, coords: Tensor) -> _Iterate:
+    change = (posterior.next_ridge() / posterior.ridge).log() * posterior.active
+    promise = posterior.evidence.looks / 2 * (change * posterior.determination).square().sum(-1)
+    return _Iterate(
+        posterior.cost,
+        coords,
+        posterior.ridge.clone(),
+        change,
+        promise,
+        posterior.descent(),
+        posterior.fisher(),
+    )
+
+
+def _accept(here: _Iterate | None, there: _Iterate) -> tuple[_Iterate, Tensor]:
+    """The better of the two in each scene, and where that is `there`."""
+    if here is None:
+        return there, torch.ones_like(there.cost, dtype=torch.bool)
+    accepted = (there.cost <= here.cost) | (here.cost == torch.inf)
+    if len(worse := indices(~accepted)):
+        there = _Iterate(
+            *(new.index_copy(0, worse, old[worse]) for new, old in zip(there, here, strict=True))
+        )
+    return there, accepted
+
+
+def _step(here: _Iterate, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The next coordinates and ridges, and the nats that they promise."""
+    brake = 1 + damping[:, None]
+    damped = here.fisher.clone()
+    damped.diagonal(dim1=1, dim2=2).abs_().add_(_LEAST_CURVATURE).mul_(brake + 1e-12)
+    step = torch.cholesky_solve(here.descent[..., None], cholesky(damped))[..., 0].nan_to_num_(0.0, 0.0, 0.0)
+    promise = here.ridge_promise.addcmul(torch.linalg.vecdot(step, here.descent), brake[:, 0], value=0.5)
+    step = step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp_min_(1.0)
+    coords = here.coords + step.reshape(here.coords.mT.shape).mT
+    return coords, here.ridge * (here.log_ridge_step / brake).exp_(), promise
+
+
+def _split_gain(posterior: Posterior) -> Tensor:
+    """Roughly the nats [batch] that the residual along one slope holds."""
+    size = diagonal(posterior.slope_gram.flatten(3).flatten(1, 2)).clamp_min(
+        1e-7 * posterior.evidence.samples
+    )
+    return (energy(posterior.slope_residual).flatten(1) / size).amax(-1) / posterior.noise

@@ -1,0 +1,86 @@
+"""Whitening against a disturbance whose covariance is a space factor ⊗ a time factor."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsbl.model.atoms import Atoms
+from torchsbl.model.tensors import cholesky, diagonal
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """W = W_space ⊗ W_time, with (W_timeᴴ W_time)⁻¹ = I + Σ c cᴴ over the rows c of `codes`.
+
+    W_time = I − U (S + I)⁻ᴴ S⁻¹ Uᴴ, where U holds the codes and S Sᴴ = I + UᴴU. This is the square-root
+    form of the Kalman update (Andrews, AIAA Journal, 1968); it forms no T × T matrix.
+
+    Attributes:
+        space: W_space, [batch, S, S]. A channel that is left out has a row and a column of zeros.
+        present: the time samples that are not left out, [batch, T].
+        codes: the root of the coloured power, relative to the noise, [batch, m, T].
+    """
+
+    space: Tensor | None = None
+    present: Tensor | None = None
+    codes: Tensor | None = None
+
+    def then_space(self, matrix: Tensor) -> "Whitening":
+        """With `matrix` [batch, S, S] applied after the present space factor."""
+        return replace(self, space=matrix if self.space is None else matrix @ self.space)
+
+    def with_codes(self, codes: Tensor) -> "Whitening":
+        """With further coloured power."""
+        return replace(self, codes=codes if self.codes is None else torch.cat([self.codes, codes], 1))
+
+    def select(self, scenes: Tensor | slice) -> "Whitening":
+        part = Whitening(*(None if t is None else t[scenes] for t in (self.space, self.present, self.codes)))
+        if "factors" in vars(self):
+            vars(part)["factors"] = tuple(tensor[scenes] for tensor in self.factors)
+        return part
+
+    def apply(self, samples: Tensor, adjoint: bool = False) -> Tensor:
+        """W s, or Wᴴ s, for `samples` [batch, columns, S, T]."""
+        return self.in_time(self.in_space(samples.mT, adjoint).mT, adjoint)
+
+    def of_atoms(self, atoms: Atoms) -> Atoms:
+        """W a for every atom and slope."""
+        return replace(atoms, space=self.in_space(atoms.space), time=self.in_time(atoms.time))
+
+    def in_space(self, factors: Tensor, adjoint: bool = False) -> Tensor:
+        """The space factor's part, for `factors` [batch, ..., S]."""
+        if self.space is None:
+            return factors
+        return factors.flatten(1, -2).bmm(self.space.conj() if adjoint else self.space.mT).view(factors.shape)
+
+    def in_time(self, factors: Tensor, adjoint: bool = False) -> Tensor:
+        """The time factor's part, for `factors` [batch, ..., T]."""
+        if self.present is None and self.codes is None:
+            return factors
+        rows = factors.flatten(1, -2)
+        rows = rows if self.present is None else rows * self.present[:, None]
+        if self.codes is not None:
+            left, right, _ = self.factors
+            left, right = (right.mH, left.mH) if adjoint else (left, right)
+            rows = rows.baddbmm(rows.bmm(left), right, alpha=-1)
+        return rows.reshape(factors.shape)
+
+    @cached_property
+    def factors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """`left` [batch, T, m], `right` [batch, m, T] and log det(I + UUᴴ) [batch].
+
+        A row t is whitened to t − (t @ left) @ right, and loses the energy of t @ left.
+        """
+        assert self.codes is not None
+        codes = self.codes if self.present is None else self.codes * self.present[:, None]
+        if codes.shape[1] > codes.shape[2]:
+            covariance = codes.mT @ codes.conj()
+            lift = 1e-14 * diagonal(covariance).sum(-1, keepdim=True) + 1e-30
+            codes = cholesky(covariance + torch.diag_embed(lift.expand(-1, codes.shape[2]))).mT
+        eye = torch.eye(codes.shape[1], dtype=codes.dtype, device=codes.device)
+        conjugate = codes.conj_physical()
+        root = cholesky(eye + conjugate @ codes.mT)
+        left, right = (torch.linalg.solve_triangular(m, conjugate, upper=False) for m in (root, root + eye))
+        return left.mT, right.conj_physical(), 2 * diagonal(root).log().sum(-1)
