@@ -1,2 +1,2 @@
-_target_: torchsbl.sbl.block_mm.BlockMMSBL
+_target_: torchsbl.BlockMMSBL
 points: 150

@@ -1,1 +1,1 @@
-_target_: torchsbl.sbl.fast.FastSBL
+_target_: torchsbl.FastSBL

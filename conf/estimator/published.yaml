@@ -1,2 +1,2 @@
-_target_: torchsbl.sbl.block_mm.BlockMMSBL.published
+_target_: torchsbl.BlockMMSBL.published
 points: 150

@@ -1,1 +1,1 @@
-_target_: torchsbl.sbl.unrolled.UnrolledSBL
+_target_: torchsbl.UnrolledSBL

@@ -1,16 +1,18 @@
 """What a simulation really held."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from torchsbl.model.axis import axis_index
+from torchsbl.record import Record, registered
+from torchsbl.text import counted, points_table
 
 
-@dataclass(frozen=True)
-class Truth:
+@registered
+@dataclass(frozen=True, repr=False)
+class Truth(Record):
     """The scatterers of each trial, laid out like an `Estimate`: targets first, padded with zeros.
 
     Attributes:
@@ -25,8 +27,6 @@ class Truth:
         tx_errors, rx_errors: the complex factor on each element's gain, [trials, elements].
     """
 
-    axes: tuple[str, ...]
-    points: Tensor
     amplitudes: Tensor
     power: Tensor
     valid: Tensor
@@ -37,16 +37,18 @@ class Truth:
     tx_errors: Tensor
     rx_errors: Tensor
 
+    _STATIC = ("axes",)
+    _SLOTTED = ("points", "amplitudes", "power", "valid", "is_target", "dense_points", "dense_power")
+
     def value(self, axis: str) -> Tensor:
         """One parameter by name, [trials, K]."""
         return self.points[..., axis_index(self.axes, axis)]
 
-    def __getitem__(self, trials: Any) -> "Truth":
-        """Some of the trials."""
-        return replace(self, **{name: tensor[trials] for name, tensor in self._tensors().items()})
+    def columns(self) -> dict[str, np.ndarray]:
+        """A row for each scatterer, in radians and SI units. `scene` counts through all trial axes."""
+        values = {"is_target": self.is_target, "power": self.power} | {a: self.value(a) for a in self.axes}
+        return self._rows(self.valid, values | {"noise_variance": self.noise_variance[..., None]})
 
-    def to(self, device: torch.device | str) -> "Truth":
-        return replace(self, **{name: tensor.to(device) for name, tensor in self._tensors().items()})
-
-    def _tensors(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "axes"}
+    def _table(self) -> list[str]:
+        rows, noise = self.columns(), float(self.noise_variance.detach())
+        return [f"{counted(rows['is_target'])}, noise variance {noise:.3g}", *points_table(self.axes, rows)]

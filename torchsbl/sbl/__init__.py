@@ -1,0 +1,1 @@
+"""The names under which stored configs of the first release call the estimators."""

@@ -1,0 +1,3 @@
+"""The `_target_` of stored configs."""
+
+from torchsbl import BlockMMSBL as BlockMMSBL

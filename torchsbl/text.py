@@ -1,0 +1,45 @@
+"""Points as a table of text, in the units that people read."""
+
+import math
+
+import numpy as np
+
+_DEGREES = ("deg", 180 / math.pi)
+# The axes that a radar can have, each with the unit that it is shown in and the factor to that.
+RADAR_UNITS = dict.fromkeys(("aod", "aod_elevation", "aoa", "aoa_elevation"), _DEGREES) | {
+    "doppler": ("Hz", 1.0),
+    "delay": ("ns", 1e9),
+    "range": ("m", 1.0),
+}
+
+
+def points_table(axes: tuple[str, ...], rows: dict[str, np.ndarray]) -> list[str]:
+    """A line for each of `rows`, which are a record's `columns()`. A model's own axes keep their units."""
+    if not len(rows["slot"]):
+        return []
+    with np.errstate(divide="ignore"):
+        decibels = 10 * np.log10(rows["power"])
+    columns = [
+        ["slot", "", *map(str, rows["slot"])],
+        ["kind", "", *np.where(rows["is_target"], "target", "clutter")],
+        ["power", "dB", *(f"{level:.1f}" for level in decibels)],
+    ]
+    units = RADAR_UNITS if set(axes) <= set(RADAR_UNITS) else dict.fromkeys(axes, ("", 1.0))
+    for axis in axes:
+        (unit, factor), stds = units[axis], rows.get(f"{axis}_std", np.full(len(decibels), np.nan))
+        columns.append([axis, unit, *map(_with_error, factor * rows[axis], factor * stds)])
+    widths = [max(map(len, column)) for column in columns]
+    return ["  ".join(map(str.rjust, row, widths)) for row in zip(*columns, strict=True)]
+
+
+def counted(is_target: np.ndarray) -> str:
+    targets = int(is_target.sum())
+    return f"{targets} target{'s' * (targets != 1)}, {len(is_target) - targets} clutter"
+
+
+def _with_error(value: float, std: float) -> str:
+    """To the second digit of the standard deviation, if there is one."""
+    if not 0 < std < math.inf:
+        return f"{value:z.6g}"
+    decimals = max(0, 1 - math.floor(math.log10(std)))
+    return f"{value:z.{decimals}f} ± {std:.{decimals}f}"
