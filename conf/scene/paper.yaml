@@ -15,3 +15,22 @@ doppler_spread_hz: 0.0
 direct_path_db: null  # above a target
 gain_error_db: 0.0
 phase_error_deg: 0.0
+faults:  # see torchsbl.simulation.Faults. Levels are above the noise
+  jammer_db: null
+  jammer_aoa_deg: null  # drawn in each trial
+  noise_spread_db: 0.0
+  bursts: 0
+  burst_db: 40.0
+  lost_pulses: []
+  loss_rate: 0.0
+  dead_channels: []
+  offset_db: null
+  image_db: null
+  image_spread: 0.0
+  jitter_deg: 0.0
+  bandwidth: 1.0
+  clip_level: null
+  carrier_offset_hz: 0.0
+  phase_noise_deg: 0.0
+  timing_jitter_s: 0.0
+  gain_jitter_db: 0.0

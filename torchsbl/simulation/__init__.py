@@ -1,6 +1,7 @@
 """Scenes with known truth, and the metrics that hold an estimate against it."""
 
 from torchsbl.simulation.echoes import Simulation, simulate
+from torchsbl.simulation.faults import Faults
 from torchsbl.simulation.intervals import Interval
 from torchsbl.simulation.metrics import Score, score
 from torchsbl.simulation.radars import direction_finder, ofdm_radar, paper_radar, planar_radar
@@ -8,6 +9,7 @@ from torchsbl.simulation.scene import Fixed, Scattered, Scene
 from torchsbl.simulation.truth import Truth
 
 __all__ = [
+    "Faults",
     "Fixed",
     "Interval",
     "Scattered",

@@ -31,9 +31,9 @@ class Draws:
         rng, scene, radar = np.random.default_rng([seed, trial]), self.scene, self.radar
         points, gain_db, valid = map(np.concatenate, zip(*(draw(rng) for draw in self.groups), strict=True))
         bits = 2.0 * rng.integers(2, size=(radar.tx.size, *self.shape, 2)) - 1
-        amplitudes = _gaussian(rng, len(points), scene.snapshots)
+        amplitudes = gaussian(rng, len(points), scene.snapshots)
         phases = rng.random((len(points), 1))
-        noise = _gaussian(rng, scene.snapshots, radar.rx.size, math.prod(self.shape))
+        noise = gaussian(rng, scene.snapshots, radar.rx.size, math.prod(self.shape))
         errors = rng.standard_normal((2, radar.tx.size + radar.rx.size))
         dense_points, dense_db = self._dense(rng)
         level_db = gain_db + np.repeat([scene.target_power_db, scene.clutter_power_db], self.counts)
@@ -48,7 +48,7 @@ class Draws:
             * np.exp(1j * scene.phase_error * errors[1]),
             "dense_points": dense_points,
             "dense_power": 10 ** ((dense_db + scene.target_power_db) / 10),
-            "dense_amplitudes": _gaussian(rng, len(dense_points), scene.snapshots),
+            "dense_amplitudes": gaussian(rng, len(dense_points), scene.snapshots),
         }
 
     def _sampler(self, group: Fixed | Scattered) -> Callable[[Generator], Group]:
@@ -116,5 +116,6 @@ def _in_space(positions: np.ndarray) -> np.ndarray:
     return np.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))
 
 
-def _gaussian(rng: Generator, *shape: int) -> np.ndarray:
+def gaussian(rng: Generator, *shape: int) -> np.ndarray:
+    """Circular complex Gaussian values of unit variance."""
     return (math.sqrt(0.5) * rng.standard_normal((*shape, 2))).view(complex)[..., 0]

@@ -14,6 +14,8 @@ from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import TensorLike, as_tensor
 from torchsbl.model.waveforms import OFDM
 from torchsbl.simulation.draws import Draws
+from torchsbl.simulation.faults import Faults
+from torchsbl.simulation.receiver import Receiver
 from torchsbl.simulation.scene import Scene
 from torchsbl.simulation.truth import Truth
 
@@ -56,14 +58,15 @@ def simulate(
     size = max(1, _VALUES_PER_CHUNK // (sent[0, 0].numel() * (points + scene.snapshots * radar.rx.size)))
     parts = []
     for start in range(0, len(numbers), size):
-        drawn = [draw(seed, trial) for trial in numbers[start : start + size]]
+        chunk = numbers[start : start + size]
+        drawn = [draw(seed, trial) for trial in chunk]
         stacked = {
             key: torch.from_numpy(np.stack([d[key] for d in drawn])).to(sent.device) for key in drawn[0]
         }
-        parts.append(_observe(radar, scene, stacked, None if x is None else sent))
+        receiver = Receiver(radar, scene.faults, scene.noise_variance, seed, chunk, draw.shape)
+        parts.append(_observe(radar, scene, stacked, None if x is None else sent, receiver))
     ys, xs, truths = zip(*parts, strict=True)
-    joined = {name: torch.cat([getattr(truth, name) for truth in truths]) for name in truths[0]._tensors()}
-    return Simulation(torch.cat(ys), torch.cat(xs), Truth(truths[0].axes, **joined))
+    return Simulation(torch.cat(ys), torch.cat(xs), Truth.cat(truths))
 
 
 def _trial_numbers(trials: int | Iterable[int], seed: int) -> list[int]:
@@ -88,7 +91,9 @@ def _template(radar: Radar, scene: Scene, x: TensorLike | None) -> Tensor:
     return x.to(device, torch.complex128)[None]
 
 
-def _observe(radar: Radar, scene: Scene, drawn: dict[str, Tensor], sent: Tensor | None) -> Simulation:
+def _observe(
+    radar: Radar, scene: Scene, drawn: dict[str, Tensor], sent: Tensor | None, receiver: Receiver
+) -> Simulation:
     x = math.sqrt(scene.symbol_energy) * drawn["symbols"]
     if sent is not None:
         x = sent.expand_as(x)
@@ -99,10 +104,13 @@ def _observe(radar: Radar, scene: Scene, drawn: dict[str, Tensor], sent: Tensor 
     real = replace(ideal, x=ideal.x * tx_errors[..., None], rx_gains=ideal.rx_gains * rx_errors)
     amplitudes = drawn["amplitudes"] * drawn["power"].sqrt()[..., None]
     dense = drawn["dense_amplitudes"] * drawn["dense_power"].sqrt()[..., None]
-    y = math.sqrt(scene.noise_variance) * drawn["noise"]
-    for points, weights in ((drawn["points"], amplitudes), (drawn["dense_points"], dense)):
-        if points.shape[1]:
-            y = y + real.atoms(real.to_coords(points)).synthesise(weights)
+    noise = math.sqrt(scene.noise_variance) * drawn["noise"]
+    echoes = [
+        real.atoms(real.to_coords(points)).synthesise(weights)
+        for points, weights in ((drawn["points"], amplitudes), (drawn["dense_points"], dense))
+        if points.shape[1]
+    ]
+    y = sum(echoes, noise) if scene.faults == Faults() else receiver(sum(echoes, 0 * noise), noise)
     valid = drawn["valid"]
     moving = torch.arange(valid.shape[1], device=y.device) < scene.targets.most
     truth = Truth(

@@ -1,10 +1,12 @@
 """What a simulated radar looks at. Radians and SI units; powers in decibels of mean |β|²."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+
+from torchsbl.simulation.faults import Faults
 
 
 @dataclass(frozen=True)
@@ -30,8 +32,8 @@ class Fixed:
     gain_db: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            _freeze(self, field.name, ndim=2 if field.name == "positions" else 1)
+        for name in vars(self):
+            _freeze(self, name, ndim=2 if name == "positions" else 1)
         lengths = {name: len(value) for name, value in vars(self).items() if value}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"every field must have one entry per scatterer, got lengths {lengths}")
@@ -70,10 +72,10 @@ class Scattered:
     gain_db: tuple[float, float] = (0.0, 0.0)
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            span = _freeze(self, field.name, ndim=1)
+        for name in vars(self):
+            span = _freeze(self, name, ndim=1)
             if len(span) != 2 or span[0] > span[1]:
-                raise ValueError(f"{field.name} must be (low, high), got {span}")
+                raise ValueError(f"{name} must be (low, high), got {span}")
         if self.count[0] < 0 or any(n != int(n) for n in self.count):
             raise ValueError(f"count must be whole and not negative, got {self.count}")
         object.__setattr__(self, "count", tuple(int(n) for n in self.count))
@@ -129,6 +131,7 @@ class Scene:
         doppler_spread: the standard deviation of their Doppler, hertz.
         direct_path_db: power, above a target's, of the path from transmitter to receiver.
         gain_error_db, phase_error: rms error of each element, drawn per trial and unknown to the radar.
+        faults: of the receiver and the link.
     """
 
     targets: Fixed | Scattered = _PAPER_TARGETS
@@ -148,11 +151,14 @@ class Scene:
     direct_path_db: float | None = None
     gain_error_db: float = 0.0
     phase_error: float = 0.0
+    faults: Faults = field(default_factory=Faults, kw_only=True)
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if name in ("targets", "clutter"):
                 rule, sound = "Fixed or Scattered", isinstance(value, Fixed | Scattered)
+            elif name == "faults":
+                rule, sound = "Faults", isinstance(value, Faults)
             elif name in ("snapshots", "pulses", "symbols", "subcarriers", "dense_count"):
                 rule, sound = "a positive integer", isinstance(value, int | np.integer) and int(value) > 0
             elif name in ("noise_variance", "doppler_spread", "gain_error_db", "phase_error"):
