@@ -43,17 +43,9 @@ class Estimator(nn.Module):
         if self._inspects_waveform:
             limit, blind = doppler_limit(self.radar, x), blind_to_departure(x)
         size = self._chunk_size(y.shape[1:])
-        whole = None
-        for start in range(0, max(len(y), 1), size):
-            chunk = slice(start, start + size)
-            part = self._estimate(y[chunk].to(device), x[chunk].to(device), limit, blind)
-            if len(y) <= size:
-                whole = part
-                break
-            whole = whole or part._map(lambda t: t.new_empty(len(y), *t.shape[1:]))
-            for name, tensor in whole._tensors().items():
-                tensor[chunk] = getattr(part, name)
-        assert whole is not None
+        chunks = (slice(start, start + size) for start in range(0, max(len(y), 1), size))
+        parts = [self._estimate(y[chunk].to(device), x[chunk].to(device), limit, blind) for chunk in chunks]
+        whole = parts[0] if len(parts) == 1 else Estimate.cat(parts)
         return whole._map(lambda tensor: tensor.reshape((*batch, *tensor.shape[1:])))
 
     def _solve(self, problem: Problem) -> Solution:
@@ -169,4 +161,5 @@ def _in_units(dictionary: RadarDictionary, solution: Solution, width: int) -> Es
         clutter_to_noise=solution.clutter_to_noise.clone(),
         status=solution.status,
         monostatic=dictionary.radar.monostatic,
+        disturbances={name: value.clone() for name, value in solution.disturbances.items()},
     )
