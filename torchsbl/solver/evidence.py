@@ -16,12 +16,11 @@ from torchsbl.model.tensors import cholesky, diagonal, energy
 from torchsbl.solver.problem import NOISE_FLOOR, Problem
 from torchsbl.solver.whitening import Whitening
 
-# Per sample. Stands in for zero where the amplitudes are free, and keeps coincident points solvable.
+# Per sample: a prior 120 dB above the noise, beyond `NOISE_FLOOR`, so that the amplitudes are free.
 LEAST_RIDGE = 1e-12
-_MOST_RIDGE = 1e6
-# Of the data's power. Beyond it two points would be cancelling each other to mimic a slope.
+# Times the data's power. Only points that cancel each other to mimic a slope go beyond it: two real
+# echoes in antiphase reach it at about a tenth of a cell, since their sum has (π δ)² / 3 of their power.
 _MOST_POWER = 30.0
-_LEAST_INFORMATION = 1e-2  # per cell²
 
 
 @dataclass(frozen=True)
@@ -96,13 +95,20 @@ class Evidence:
         """The posterior of `atoms` whose `gram` and `projection` of the data are at hand."""
         count = active.shape[1]
         if ridge is None:
-            ridge = torch.full_like(active, LEAST_RIDGE * self.samples, dtype=torch.float64)
+            ridge = torch.full_like(active, LEAST_RIDGE * self.samples, dtype=self.total.dtype)
         ridge = ridge.where(active, 1.0)
-        factor = cholesky(gram[:, :count, :count] + torch.diag_embed(ridge))
-        sigma = torch.cholesky_inverse(factor)
-        mean = torch.cholesky_solve(projection[:, :count], factor)
-        misfit = self.total - _real_dot(mean, projection[:, :count], 2)
-        return Posterior(self, atoms, active, ridge, gram, projection, factor, sigma, mean, misfit)
+        own = gram[:, :count, :count]
+        factor = cholesky(own + torch.diag_embed(ridge + rounding(diagonal(own))))
+        # Products with the inverse factor lose half the digits that products with `sigma` would.
+        root = _inverse(factor)
+        adjoint, whitened = root.mH.resolve_conj(), root.bmm(projection[:, :count])
+        mean = adjoint.bmm(whitened)
+        if torch.finfo(ridge.dtype).eps < NOISE_FLOOR:
+            misfit = self.total - energy(whitened, 2)
+        else:  # that difference would be lost in rounding
+            misfit = energy(self.y - atoms.synthesise(mean), 3) + (ridge * energy(mean)).sum(-1)
+        sigma = adjoint.bmm(root)
+        return Posterior(self, atoms, active, ridge, gram, projection, factor, root, sigma, mean, misfit)
 
 
 @dataclass(frozen=True)
@@ -112,7 +118,8 @@ class Posterior:
     Attributes:
         gram, projection: of the atoms and any slopes, in the order of `Atoms`.
         factor: the Cholesky factor of ΨᴴΨ + diag(ridge), [batch, K, K].
-        sigma: its inverse, the posterior covariance over σ².
+        root: the inverse of `factor`.
+        sigma: rootᴴ root, the posterior covariance over σ².
         mean: [batch, K, columns].
         misfit: Σ yᴴ (I + Ψ diag(1 / ridge) Ψᴴ)⁻¹ y, [batch].
     """
@@ -124,6 +131,7 @@ class Posterior:
     gram: Tensor
     projection: Tensor
     factor: Tensor
+    root: Tensor
     sigma: Tensor
     mean: Tensor
     misfit: Tensor
@@ -175,7 +183,7 @@ class Posterior:
     @cached_property
     def determination(self) -> Tensor:
         """How far the data, not the prior, fix each amplitude: 0 to 1, [batch, K]."""
-        return (1 - self.ridge * diagonal(self.sigma)).clamp_min(1e-12)
+        return (1 - self.ridge * diagonal(self.sigma)).clamp_min(torch.finfo(self.ridge.dtype).eps)
 
     def residual_noise(self, axes: int = 0, looks: Tensor | None = None) -> Tensor:
         """σ² [batch] from the residual alone.
@@ -191,8 +199,9 @@ class Posterior:
         """MacKay's fixed-point update of the powers and the noise, [batch, K]."""
         looks, samples = self.evidence.looks, self.evidence.samples
         spread = (looks * self.residual_noise(looks=looks))[:, None] * self.determination
-        energies = self.energies.clamp(1e-300, _MOST_POWER * self.evidence.snapshots)
-        return (spread / energies).clamp(LEAST_RIDGE * samples, _MOST_RIDGE * samples)
+        energies = nonzero(self.energies).clamp_max(_MOST_POWER * self.evidence.snapshots)
+        # As far below the noise as the least ridge is above it, in amplitude: such a point can still return.
+        return (spread / energies).clamp(LEAST_RIDGE * samples, LEAST_RIDGE**-0.5 * samples)
 
     def significance(self, refit: bool = False) -> Tensor:
         """Each point's matched-filter power over what noise would give, [batch, K].
@@ -202,12 +211,12 @@ class Posterior:
         variance = self.noise[:, None] * diagonal(self.sigma) * self.determination
         if refit:
             drift = (self.coupling.conj() * self.moment.mT.repeat(1, self.axes, 1)).real
-            variance = variance + 2 * self.uncertainty(drift) / self.energies.clamp_min(1e-300)
+            variance = variance + 2 * self.uncertainty(drift) / nonzero(self.energies)
         return self.energies / (self.evidence.snapshots * variance)
 
     def residual(self) -> Tensor:
         """The whitened samples less the fitted echoes, shaped as y."""
-        return self.atoms.synthesise(-self.mean).add_(self.evidence.y)
+        return self.evidence.y - self.atoms.synthesise(self.mean)
 
     @property
     def axes(self) -> int:
@@ -217,8 +226,13 @@ class Posterior:
     @cached_property
     def coupling(self) -> Tensor:
         """ΞᴴΨ Σ for the slopes Ξ, [batch, D · K, K]."""
+        return self._overlap.bmm(self.root)
+
+    @cached_property
+    def _overlap(self) -> Tensor:
+        """ΞᴴΨ rootᴴ: the slopes in the orthonormal basis of the atoms, [batch, D · K, K]."""
         count = self.mean.shape[1]
-        return self.gram[:, count:, :count].bmm(self.sigma)
+        return self.gram[:, count:, :count].bmm(self.root.mH)
 
     @cached_property
     def slope_residual(self) -> Tensor:
@@ -231,7 +245,7 @@ class Posterior:
     def slope_gram(self) -> Tensor:
         """The slopes' inner products with the atoms' share taken out, [batch, D, K, D, K]."""
         count = self.mean.shape[1]
-        left = self.gram[:, count:, count:] - self.coupling.bmm(self.gram[:, :count, count:])
+        left = self.gram[:, count:, count:] - self._overlap.bmm(self._overlap.mH)
         return left.unflatten(2, (-1, count)).unflatten(1, (-1, count))
 
     def descent(self) -> Tensor:
@@ -252,10 +266,23 @@ class Posterior:
 
     @cached_property
     def information(self) -> Tensor:
-        """The Cholesky factor of `fisher`, lifted just enough for empty slots and coincident points."""
-        fisher = self.fisher()
-        lift = 1e-12 * diagonal(fisher).detach().abs() + _LEAST_INFORMATION
-        return cholesky(fisher + torch.diag_embed(lift))
+        """The Cholesky factor of `fisher`, lifted just enough for empty slots and coincident points.
+
+        The lift is the information of a prior with a deviation of ten cells, and the rounding of `fisher`.
+        """
+        return cholesky(self.fisher() + torch.diag_embed(10.0**-2 + self.fisher_rounding))
+
+    @cached_property
+    def fisher_rounding(self) -> Tensor:
+        """How far rounding may have lowered `fisher`, a difference of larger terms, [batch, D · K]."""
+        sizes = diagonal(self.gram)[:, self.mean.shape[1] :]
+        return rounding(sizes * (2 * self.energies / self.noise[:, None]).repeat(1, self.axes))
+
+    @property
+    def covariance(self) -> Tensor:
+        """The inverse of the lifted `fisher`, in cells², [batch, D · K, D · K]."""
+        root = _inverse(self.information)
+        return root.mT.bmm(root)
 
     def uncertainty(self, gradients: Tensor) -> Tensor:
         """The variance [batch, n] of functions of the coordinates with `gradients` [batch, D · K, n]."""
@@ -264,6 +291,26 @@ class Posterior:
     def _noise(self, misfit: Tensor, freedom: Tensor | int) -> Tensor:
         known = self.evidence.noise
         return (misfit / freedom).clamp_min(NOISE_FLOOR) if known is None else known
+
+
+def rounding(diagonals: Tensor) -> Tensor:
+    """What keeps a rounded Gram matrix with `diagonals` [batch, n] positive: n ε of each, to first order.
+
+    Higham, Accuracy and Stability of Numerical Algorithms, chapter 10. n is taken to be 16, so that empty
+    slots change no result.
+    """
+    return 16 * torch.finfo(diagonals.dtype).eps * diagonals.detach()
+
+
+def nonzero(values: Tensor) -> Tensor:
+    """`values` ≥ 0 as divisors. Their squares, which the derivative of a quotient holds, do not underflow."""
+    return values.clamp_min(torch.finfo(values.dtype).tiny ** 0.5)
+
+
+def _inverse(factor: Tensor) -> Tensor:
+    """Of lower triangular `factor`. `torch.cholesky_inverse` is slower, and wrong in forward mode."""
+    eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor, eye, upper=False)
 
 
 def _real_dot(a: Tensor, b: Tensor, dims: int) -> Tensor:

@@ -1,13 +1,15 @@
 """Moves that add to the points of a scene. Each comes with its power over what noise would give."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from torchsbl.model.atoms import Atoms
 from torchsbl.model.tensors import cholesky, diagonal, energy, take
-from torchsbl.solver.evidence import LEAST_RIDGE, Posterior
+from torchsbl.solver.evidence import LEAST_RIDGE, Posterior, nonzero
 from torchsbl.solver.problem import NOISE_FLOOR
 from torchsbl.solver.state import State
 
@@ -25,31 +27,42 @@ def add_several(
 
     The best is always added, and its power ratio [batch] returned; the others need a ratio of `sure`.
     """
-    fresh, cross, matched = _relate(posterior, candidates, blocks=1)
-    own = fresh.gram()
-    left = own - cross.mH @ posterior.sigma @ cross
-    least, spent, picks = _rounding(diagonal(own)), torch.zeros_like(posterior.misfit[:, None]), []
-    for turn in range(most):
-        size = diagonal(left).maximum(least)
-        explained = allowed * energy(matched) / size
-        if not turn:
-            alone, first = explained, explained.amax(-1, keepdim=True)
-        else:
-            explained = explained * (
-                (explained > _SHARE_KEPT * alone) & (explained > _SHARE_OF_FIRST * first)
-            )
-        best, slot = explained.max(-1, keepdim=True)
-        spent, size = spent + best, size.gather(1, slot)
-        picks.append((slot, size, best / _noise_energy(posterior, spent)))
-        if turn + 1 == most or not (picks[-1][2] > sure).any():
+    picks = []
+    for pick in islice(additions(posterior, candidates, allowed), most):
+        picks.append(pick)
+        if not (pick[2] > sure).any():
             break
-        row = take(left, slot)
-        weights = row.mH / size[..., None]
-        matched, left = matched - weights * take(matched, slot), left - weights * row
     slots, sizes, ratios = (torch.cat(pieces, 1) for pieces in zip(*picks, strict=True))
     picked = (ratios > sure).cummin(1).values
     picked[:, 0] = True
-    return state.extended(take(candidates, slots), _ridge(posterior, sizes, ratios), picked), ratios[:, 0]
+    return state.extended(take(candidates, slots), best_ridge(posterior, sizes, ratios), picked), ratios[:, 0]
+
+
+def additions(
+    posterior: Posterior, candidates: Tensor, preference: Tensor
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """The `candidates` [batch, M, D] in the order in which they explain most, each given the earlier ones.
+
+    `preference` [batch, M] weighs them in that choice; zero rules one out. Each comes as its slot, the
+    energy of its atom that no other point explains, and its power ratio, all [batch, 1]. Nothing syncs.
+    """
+    fresh, cross, matched = _relate(posterior, candidates, blocks=1)
+    own, overlap = fresh.gram(), posterior.root.bmm(cross)
+    left, least = own - overlap.mH.bmm(overlap), _least_size(diagonal(own))
+    size = diagonal(left).maximum(least)
+    explained = alone = (preference > 0) * energy(matched) / size
+    first, spent = alone.amax(-1, keepdim=True), torch.zeros_like(alone[:, :1])
+    for _ in range(candidates.shape[1]):
+        slot = (preference * explained).argmax(-1, keepdim=True)
+        best, size = explained.gather(1, slot), size.gather(1, slot)
+        spent = spent + best
+        yield slot, size, best / _noise_energy(posterior, spent)
+        row = take(left, slot)
+        weights = row.mH / size[..., None]
+        matched, left = matched - weights * take(matched, slot), left - weights * row
+        size = diagonal(left).maximum(least)
+        explained = (alone > 0) * energy(matched) / size
+        explained = explained * ((explained > _SHARE_KEPT * alone) & (explained > _SHARE_OF_FIRST * first))
 
 
 def candidates_with_refit(
@@ -71,17 +84,23 @@ def candidates_with_refit(
     size = own - (on_atoms.conj() * (posterior.sigma @ on_atoms)).real.sum(1)
     aligned = (posterior.mean.conj() @ matched.mT).repeat(1, posterior.axes, 1)
     drift = (aligned * (on_slopes - posterior.coupling @ on_atoms)).real
-    shared = 2 * posterior.uncertainty(drift) / (posterior.noise[:, None] * energy(matched).clamp_min(1e-300))
+    shared = 2 * posterior.uncertainty(drift) / (posterior.noise[:, None] * nonzero(energy(matched)))
     # The linear refit is not to be trusted with all of a candidate.
-    size = (size - shared).maximum(0.05 * size).maximum(_rounding(own))
+    size = (size - shared).maximum(0.05 * size).maximum(_least_size(own))
     best, slots = (allowed * energy(matched) / size).topk(count)
-    return take(candidates, slots), _ridge(
+    return take(candidates, slots), best_ridge(
         posterior, size.gather(1, slots), best / _noise_energy(posterior, best)
     )
 
 
 def split(state: State, posterior: Posterior, allowed: Tensor) -> tuple[State, Tensor]:
-    """Make two of the `allowed` point that looks most like two. `posterior` has slopes.
+    """Make two of the `allowed` point that looks most like two. `posterior` has slopes."""
+    slot, offset, ratio = best_split(posterior, allowed)
+    return halve(state, slot, offset), ratio[:, 0]
+
+
+def best_split(posterior: Posterior, allowed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The slot [batch, 1] to split, the offset [batch, 1, D] to either half, and the power ratio [batch, 1].
 
     Two scatterers fitted as one leave a residual along its slopes: the principal direction joins
     them, and its size over the amplitude is their spread.
@@ -90,16 +109,21 @@ def split(state: State, posterior: Posterior, allowed: Tensor) -> tuple[State, T
         torch.view_as_real(posterior.slope_residual).flatten(3).transpose(1, 2) * allowed[..., None, None]
     )
     metric = posterior.slope_gram.diagonal(dim1=2, dim2=4).real.permute(0, 3, 1, 2)
-    metric = metric + 1e-7 * posterior.evidence.samples * torch.eye(posterior.axes, device=metric.device)
+    metric = metric + torch.diag_embed(torch.full_like(metric[..., 0], least_slope(posterior)))
     shifts = torch.cholesky_solve(residual, cholesky(metric))
     slot = (shifts * residual).sum((2, 3)).argmax(1, keepdim=True)
     shifts, residual, metric = (take(tensor, slot)[:, 0] for tensor in (shifts, residual, metric))
     direction = _principal(shifts @ residual.mT)
-    size = (direction @ metric @ direction.mT).clamp_min(1e-300)[:, 0]
+    size = nonzero(direction @ metric @ direction.mT)[:, 0]
     explained = (direction @ residual).square().sum(-1) / size
-    spread = (explained / (size * posterior.energies.gather(1, slot)).clamp_min(1e-300)).sqrt()
+    spread = nonzero(explained / nonzero(size * posterior.energies.gather(1, slot))).sqrt()
     offset = direction * spread.clamp(*_SPREAD_RANGE)[..., None]
-    return halve(state, slot, offset), (explained / _noise_energy(posterior, explained))[:, 0]
+    return slot, offset, explained / _noise_energy(posterior, explained)
+
+
+def least_slope(posterior: Posterior) -> float:
+    """The energy that is taken to be left of a slope once the atoms' share is out: half its digits."""
+    return torch.finfo(posterior.misfit.dtype).eps ** 0.5 * posterior.evidence.samples
 
 
 def halve(state: State, slot: Tensor, offset: Tensor) -> State:
@@ -121,9 +145,9 @@ def _relate(posterior: Posterior, candidates: Tensor, blocks: int) -> tuple[Atom
     return fresh, cross, fresh.project(evidence.y) - cross[:, : posterior.mean.shape[1]].mH @ posterior.mean
 
 
-def _rounding(own: Tensor) -> Tensor:
+def _least_size(own: Tensor) -> Tensor:
     """What may be left of a candidate of energy `own` that coincides with a point."""
-    return 1e-9 * own + 1e-300
+    return nonzero(torch.finfo(own.dtype).eps ** 0.5 * own)
 
 
 def _noise_energy(posterior: Posterior, explained: Tensor) -> Tensor:
@@ -136,7 +160,7 @@ def _noise_energy(posterior: Posterior, explained: Tensor) -> Tensor:
     return left.clamp_min(evidence.snapshots * NOISE_FLOOR)
 
 
-def _ridge(posterior: Posterior, size: Tensor, ratio: Tensor) -> Tensor:
+def best_ridge(posterior: Posterior, size: Tensor, ratio: Tensor) -> Tensor:
     """The best ridge of a new point with unexplained energy `size` and power `ratio`."""
     evidence = posterior.evidence
     excess = ratio * (evidence.snapshots / evidence.looks)[:, None] - 1
@@ -145,8 +169,8 @@ def _ridge(posterior: Posterior, size: Tensor, ratio: Tensor) -> Tensor:
 
 def _principal(matrix: Tensor) -> Tensor:
     """Roughly the leading unit eigenvector [batch, 1, D] of `matrix` [batch, D, D], by squaring."""
-    matrix = matrix / diagonal(matrix).sum(-1).clamp_min(1e-300)[:, None, None]
+    matrix = matrix / nonzero(diagonal(matrix).sum(-1))[:, None, None]
     matrix = matrix @ matrix
     matrix = matrix @ matrix
     vector = take(matrix.mT, diagonal(matrix).argmax(-1, keepdim=True))
-    return vector / vector.norm(dim=-1, keepdim=True).clamp_min(1e-300)
+    return vector / nonzero(vector.square().sum(-1, keepdim=True)).sqrt()

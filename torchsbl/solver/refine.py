@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsbl.model.tensors import cholesky, diagonal, energy, indices
-from torchsbl.solver.evidence import Evidence, Posterior
+from torchsbl.solver.evidence import LEAST_RIDGE, Evidence, Posterior
+from torchsbl.solver.moves import least_slope
 from torchsbl.solver.state import State
 
 _STEPS, _PATIENCE = 60, 8
-_LONGEST_STEP = 0.5  # cells
+LONGEST_STEP = 0.5  # cells: half the main lobe, beyond which the linearised atom does not hold
 _LEAST_CURVATURE = 1.0  # nats per cell²: what keeps a point without power in place
 _FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e4
 _WORTH_DROPPING = 0.85  # share of scenes still going; above it, copying costs more than idling
@@ -115,21 +116,28 @@ def _accept(here: _Iterate | None, there: _Iterate) -> tuple[_Iterate, Tensor]:
     return there, accepted
 
 
+def scoring_step(fisher: Tensor, descent: Tensor, lift: Tensor, axes: int) -> tuple[Tensor, Tensor]:
+    """The offsets (F + diag(lift))⁻¹ g [batch, K, D], no longer than `LONGEST_STEP`, and gᵀ of that [batch].
+
+    `fisher` F, `descent` g and `lift` run axis by axis. A system that cannot be solved gives no step.
+    """
+    factor = cholesky(fisher.diagonal_scatter(diagonal(fisher).abs() + lift + _LEAST_CURVATURE, 0, 1, 2))
+    step = torch.cholesky_solve(descent[..., None], factor)[..., 0].nan_to_num(0.0, 0.0, 0.0)
+    gain = torch.linalg.vecdot(step, descent)
+    step = step / (step.abs().amax(-1, keepdim=True) / LONGEST_STEP).clamp_min(1.0)
+    return step.unflatten(1, (axes, -1)).mT, gain
+
+
 def _step(here: _Iterate, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The next coordinates and ridges, and the nats that they promise."""
     brake = 1 + damping[:, None]
-    damped = here.fisher.clone()
-    damped.diagonal(dim1=1, dim2=2).abs_().add_(_LEAST_CURVATURE).mul_(brake + 1e-12)
-    step = torch.cholesky_solve(here.descent[..., None], cholesky(damped))[..., 0].nan_to_num_(0.0, 0.0, 0.0)
-    promise = here.ridge_promise.addcmul(torch.linalg.vecdot(step, here.descent), brake[:, 0], value=0.5)
-    step = step / (step.abs().amax(-1, keepdim=True) / _LONGEST_STEP).clamp_min_(1.0)
-    coords = here.coords + step.reshape(here.coords.mT.shape).mT
-    return coords, here.ridge * (here.log_ridge_step / brake).exp_(), promise
+    lift = (damping[:, None] + LEAST_RIDGE) * (diagonal(here.fisher).abs() + _LEAST_CURVATURE)
+    offsets, gain = scoring_step(here.fisher, here.descent, lift, here.coords.shape[2])
+    promise = here.ridge_promise.addcmul(gain, brake[:, 0], value=0.5)
+    return here.coords + offsets, here.ridge * (here.log_ridge_step / brake).exp_(), promise
 
 
 def _split_gain(posterior: Posterior) -> Tensor:
     """Roughly the nats [batch] that the residual along one slope holds."""
-    size = diagonal(posterior.slope_gram.flatten(3).flatten(1, 2)).clamp_min(
-        1e-7 * posterior.evidence.samples
-    )
+    size = diagonal(posterior.slope_gram.flatten(3).flatten(1, 2)).clamp_min(least_slope(posterior))
     return (energy(posterior.slope_residual).flatten(1) / size).amax(-1) / posterior.noise
