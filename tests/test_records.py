@@ -25,7 +25,7 @@ def trials():
 @pytest.fixture(scope="module")
 def estimate(trials):
     found = FastSBL(RADAR, max_components=8)(trials.y, trials.x)
-    return replace(found, disturbances={"marks": torch.arange(12.0).reshape(4, 3)})
+    return replace(found, disturbances={"carrier_offset": 100 * torch.arange(4.0)})
 
 
 @pytest.fixture(params=["estimate", "truth"])
@@ -60,7 +60,7 @@ def test_scenes_with_different_slots_and_disturbances_are_joined(estimate):
     joined = Truth.stack([few, many])
     assert joined.valid.sum(1).tolist() == [3, 6] and not joined.points[0, 3:].any()
     both = Estimate.cat([replace(estimate[:1], disturbances={}), estimate[1:2]])
-    assert both.disturbances["marks"].tolist() == [[0, 0, 0], [3, 4, 5]]
+    assert both.disturbances["carrier_offset"].tolist() == [0, 100]
     with pytest.raises(ValueError, match="agree in axes"):
         Estimate.cat([estimate, replace(estimate, axes=("a", "b", "c"))])
 
@@ -113,8 +113,9 @@ def test_one_scene_prints_as_a_table(record):
     assert repr(record).endswith("axes=('aod', 'aoa', 'doppler'))")
 
 
-def test_a_flagged_scene_prints_its_remedy(estimate):
-    assert "shared_clock" in repr(replace(estimate[0], status=torch.tensor(Status.MODEL_MISMATCH)))
+def test_a_flagged_scene_prints_its_disturbances_and_remedy(estimate):
+    text = repr(replace(estimate[2], status=torch.tensor(Status.MODEL_MISMATCH)))
+    assert "offset of 200" in text and "shared_clock" in text
     assert [status for status in Status if not status.remedy] == [Status.OK]
 
 

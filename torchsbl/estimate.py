@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsbl.findings import describe
 from torchsbl.model.tensors import TensorLike, abs2, as_tensor
 from torchsbl.record import Record, registered
 from torchsbl.text import RADAR_UNITS, counted, points_table
@@ -23,6 +24,7 @@ class Status(IntEnum):
     SILENT_WAVEFORM = 4
     MODEL_MISMATCH = 5
     UNKNOWN_NOISE = 6
+    PRECISION_LIMIT = 7
 
     @property
     def remedy(self) -> str:
@@ -38,6 +40,9 @@ class Status(IntEnum):
                 " and timing, and set `shared_clock: false` if the two ends have their own oscillators"
             ),
             Status.UNKNOWN_NOISE: "the noise level cannot be told from an echo: give noise_variance",
+            Status.PRECISION_LIMIT: (
+                'the echoes lie too far above the noise for single precision: use precision="double"'
+            ),
         }[self]
 
 
@@ -178,7 +183,8 @@ class Estimate(Record):
         rows, status = self.columns(), Status(int(self.status))
         noise = float(self.noise_variance.detach())
         heading = f"{status.name.lower()}, {counted(rows['is_target'])}, noise variance {noise:.3g}"
-        return [heading, *points_table(self.axes, rows), *filter(None, [status.remedy])]
+        notes = [finding["text"] for finding in describe(self.disturbances)]
+        return [heading, *points_table(self.axes, rows), *notes, *filter(None, [status.remedy])]
 
     def _in_precision_of(self, samples: Tensor) -> "Estimate":
         if samples.dtype not in (torch.complex64, torch.float32):
