@@ -20,7 +20,7 @@ def spread_points(dictionary: Dictionary, count: int) -> Tensor:
     """`count` points [batch, count, D] in cells, evenly spaced along every axis; none share a coordinate."""
     device = dictionary.x.device
     spans = constants([axis.cells for axis in dictionary.axes], device)
-    shares = torch.from_numpy(_latin_shares(count, len(spans))).to(device)
+    shares = torch.from_numpy(latin_shares(count, len(spans))).to(device)
     return (dictionary.centre + spans * (shares - 0.5)).expand(len(dictionary.x), -1, -1)
 
 
@@ -57,7 +57,7 @@ def greedy_grid(evidence: Evidence, count: int) -> Grid:
 
 
 @functools.lru_cache(maxsize=16)
-def _latin_shares(count: int, axes: int) -> np.ndarray:
+def latin_shares(count: int, axes: int) -> np.ndarray:
     """A Latin hypercube [count, axes] in (0, 1), ordered as Roberts' low-discrepancy sequence."""
     ratio = 2.0
     for _ in range(64):  # the root of r^axes = r + 1: the golden ratio for two axes

@@ -82,11 +82,11 @@ def fixed_point(power: Tensor, energy: Tensor, variance: Tensor) -> Tensor:
 
 def iterate(evidence: Evidence, grid: Grid, layer: Layer, update: PowerUpdate = fixed_point) -> Grid:
     """Update the powers and the noise, prune, move the points axis by axis, and merge those that meet."""
-    grid = _reweigh(grid.posterior(evidence), grid, layer, update)
+    grid = reweigh(grid.posterior(evidence), grid, layer, update)
     for axis, step in enumerate(layer.steps or (1.0,) * grid.coords.shape[2]):
         offsets = block_offsets(grid.posterior(evidence), grid.coords, grid.noise, axis, centred=True)
         grid = replace(grid, coords=moved(grid.coords, axis, step * offsets))
-    return _merge(evidence, grid, layer)
+    return merge(evidence, grid, layer)
 
 
 def block_offsets(
@@ -143,9 +143,9 @@ def gate(value: Tensor, threshold: Tensor | float, softness: float) -> Tensor:
     return ((value / threshold).clamp_min(1e-30).log() / softness).sigmoid()
 
 
-def _reweigh(posterior: Posterior, grid: Grid, layer: Layer, update: PowerUpdate) -> Grid:
+def reweigh(posterior: Posterior, grid: Grid, layer: Layer, update: PowerUpdate) -> Grid:
     """New powers, noise and presence. The update sees powers over the noise after the matched filter."""
-    size = diagonal(posterior.gram).where(posterior.active, 1.0).clamp_min(1e-30)
+    size = diagonal(posterior.gram)[:, : grid.power.shape[1]].where(posterior.active, 1.0).clamp_min(1e-30)
     unit = grid.noise[:, None] / size
     before = size / posterior.ridge
     energy = posterior.energies / (posterior.evidence.snapshots * unit)
@@ -157,7 +157,7 @@ def _reweigh(posterior: Posterior, grid: Grid, layer: Layer, update: PowerUpdate
     return Grid(grid.coords, snr * unit, grid.presence * kept, noise)
 
 
-def _merge(evidence: Evidence, grid: Grid, layer: Layer) -> Grid:
+def merge(evidence: Evidence, grid: Grid, layer: Layer) -> Grid:
     """Each point hands its power to the stronger points within the radius, which move towards it."""
     gaps = evidence.dictionary.difference(grid.coords[:, :, None], grid.coords[:, None])
     rank = grid.ranking().argsort(dim=1)

@@ -3,6 +3,8 @@
 import functools
 import math
 
+from torch import Tensor
+
 from torchsbl.model.axis import Axis
 
 
@@ -23,3 +25,17 @@ def peak_ratio(false_alarm: float, snapshots: int, axes: tuple[Axis, ...]) -> fl
         log_peaks = log_tail + sum(math.log1p(axis.cells * roughness) for axis in axes)
         low, high = (level, high) if log_peaks > math.log(false_alarm) else (low, level)
     return high / snapshots
+
+
+def point_gain(ratio: Tensor, snapshots: int) -> Tensor:
+    """The nats of evidence, L (ρ − 1 − ln ρ), that a point of power `ratio` ρ brings over L `snapshots`.
+
+    This is the gain at the point's best power (Tipping and Faul, AISTATS 2003); it is zero for ρ ≤ 1.
+    """
+    excess = (ratio - 1).clamp_min(0.0)
+    return snapshots * (excess - excess.log1p())
+
+
+def most_points(samples: int, snapshots: int, axes: int) -> int:
+    """How many points leave fewer real unknowns, 2 L + D + 1 each, than there are real samples."""
+    return max(1, min(samples - 1, 2 * samples * snapshots // (2 * snapshots + axes + 1)))
