@@ -1,6 +1,7 @@
 """Curves with confidence bands, from the rows of a table."""
 
 import math
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,8 +18,23 @@ _WORDS = {"aod": "AoD", "aoa": "AoA"} | {
 _PHRASES = {
     "false_per_scene": "false targets per scene",
     "spectral_efficiency": "spectral efficiency (bit/s/Hz)",
+    "flagged_rate": "share of scenes flagged",
+    "silent_rate": "share wrong, with the status ok",
 }
-_MARKERS, _DASHES = "os^vDPX*", ("-", ":", "--", "-.")
+_DASHES = ("-", ":", "--", "-.")
+# A method has one colour and marker in every figure. Any other gets one of the spares, by its name.
+_METHODS = {
+    "FastSBL": ("C0", "o"),
+    "BlockMMSBL": ("C1", "s"),
+    "BlockMMSBL.published": ("C2", "^"),
+    "NewtonisedOMP": ("C3", "v"),
+    "MUSIC": ("C4", "D"),
+    "SOMP": ("C5", "P"),
+    "MFOCUSS": ("C6", "X"),
+    "UnrolledSBL": ("C8", "*"),
+    "OnGridSBL": ("C9", "h"),
+}
+_SPARES = (("navy", "<"), ("darkgreen", ">"), ("darkred", "p"), ("C7", "d"))
 
 
 def panels(count: int, across: int = 3) -> tuple[Figure, list[Axes]]:
@@ -34,10 +50,29 @@ def caption(column: str) -> str:
     return _PHRASES.get(column) or " ".join([*words, f"({_UNITS[last]})" if last in _UNITS else last])
 
 
+def styles(series: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """How each series is drawn. Variants of a method, "Method, variant", differ in their dashes."""
+    looks: dict[str, dict[str, Any]] = {}
+    for name in series:
+        method = name.split(",")[0]
+        colour, marker = _METHODS.get(method, _SPARES[zlib.crc32(method.encode()) % len(_SPARES)])
+        variant = sum(look["color"] == colour for look in looks.values())
+        looks[name] = {
+            "color": colour,
+            "marker": marker,
+            "linestyle": _DASHES[variant % len(_DASHES)],
+            "ms": 6 if looks else 4,
+            "mfc": "none",
+            "zorder": 3 - len(looks) / 100,
+        }
+    return looks
+
+
 def curves(axes: Axes, rows: Sequence[Row], x: str, y: str, series: str = "method") -> None:
     """One curve of `y` against `x` for each value of `series`. A series has one style in all panels."""
     names = list(dict.fromkeys(row[series] for row in rows))
     references = [name for name in names if "CRB" in name or name.startswith("perfect")]
+    looks = styles([name for name in names if name not in references])
     for name in names:
         own = sorted((row for row in rows if row[series] == name and y in row), key=lambda row: row[x])
         if not own:
@@ -51,20 +86,12 @@ def curves(axes: Axes, rows: Sequence[Row], x: str, y: str, series: str = "metho
                 across, up, _DASHES[references.index(name) % 4], color="black", lw=1, label=name, zorder=4
             )
             continue
-        index = [other for other in names if other not in references].index(name)
-        style: dict[str, Any] = {"color": f"C{index % 10}", "zorder": 3 - index / 100}
-        axes.plot(
-            across,
-            up,
-            marker=_MARKERS[index % 8],
-            ms=4 + 2 * (index % 8 > 0),
-            mfc="none",
-            label=name,
-            **style,
-        )
+        axes.plot(across, up, label=name, **looks[name])
         # A rate of none or all has a one-sided interval, which would only tint the panel.
         inside = (low < up) & (up < high - 1e-9)
-        axes.fill_between(across, low, high, where=inside.tolist(), alpha=0.12, lw=0, **style)
+        axes.fill_between(
+            across, low, high, where=inside.tolist(), alpha=0.12, lw=0, color=looks[name]["color"]
+        )
     axes.set(xlabel=caption(x), ylabel=caption(y))
     axes.grid(alpha=0.3)
     if "_rmse_" in y and any(0 < row.get(y, 0) < math.inf for row in rows):

@@ -11,7 +11,7 @@ from lightning.fabric.strategies import DDPStrategy
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
-from torchsbl.experiments.evaluation import coverage, detection, image, link, resolution, sweeps
+from torchsbl.experiments.evaluation import coverage, detection, faults, image, link, resolution, sweeps
 from torchsbl.experiments.evaluation.store import Store
 from torchsbl.experiments.evaluation.study import Row, Study
 from torchsbl.model.tensors import positive_integer
@@ -26,6 +26,7 @@ EXPERIMENTS = {
     "spectral_efficiency": link.SPECTRAL_EFFICIENCY,
     "detection": detection.DETECTION,
     "position_bound": coverage.POSITION_BOUND,
+    "faults": faults.FAULTS,
 }
 # A process that has done its share waits for the slowest, far longer than the usual half hour.
 _PATIENCE = timedelta(days=7)

@@ -96,8 +96,8 @@ def _read(path: Path) -> Any:
 
 def _leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in config.items():
-        # The order of the rivals is that of the points, so it is part of a run's identity.
-        if isinstance(value, dict) and key != "rivals":
+        # The order of the rivals and cases is that of the points, so it is part of a run's identity.
+        if isinstance(value, dict) and key not in ("rivals", "cases"):
             yield from _leaves(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value if isinstance(value, str) else json.dumps(value)

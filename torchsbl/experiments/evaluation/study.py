@@ -17,14 +17,11 @@ from torchsbl.experiments.evaluation import region
 from torchsbl.model.axis import Axis
 from torchsbl.model.radar import Radar
 from torchsbl.model.radar_dictionary import RadarDictionary
-from torchsbl.model.tensors import pad_slots
 from torchsbl.simulation import Scene, Simulation, simulate
 
 Row: TypeAlias = dict[str, Any]
 Record: TypeAlias = dict[str, Tensor]  # each value is [trials, ...]
 Point: TypeAlias = Callable[[], list[Row]]
-
-_SLOTTED = ("points", "covariance", "amplitudes", "valid", "is_target")
 
 
 @dataclass(frozen=True)
@@ -63,10 +60,7 @@ class Method:
         ]
         if not all(isinstance(part, Estimate) for part in parts):
             raise ValueError(f"{self.label} must return a torchsbl.Estimate, got {type(parts[0]).__name__}")
-        width = max(part.valid.shape[1] for part in parts)
-        padded: list[dict[str, Any]] = [{n: pad_slots(getattr(p, n), width) for n in _SLOTTED} for p in parts]
-        joined = Estimate.cat([replace(part, **wide) for part, wide in zip(parts, padded, strict=True)])
-        return joined[counts.argsort(stable=True).argsort()]
+        return Estimate.cat(parts)[counts.argsort(stable=True).argsort()]
 
     @property
     def _is_told_count(self) -> bool:
