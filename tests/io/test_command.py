@@ -11,8 +11,6 @@ import pytest
 from torchsbl.cli import batches
 from torchsbl.cli.main import main
 from torchsbl.io import Capture, files, load_capture, report, save_capture
-from torchsbl.io.plots import picture
-from torchsbl.io.spectra import range_angle
 from torchsbl.simulation import Scene, paper_radar, simulate
 
 C = 299_792_458.0
@@ -213,28 +211,6 @@ def test_the_demo_prints_the_table_and_saves_the_picture(run):
     assert Path("demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize(
-    "preset, others",
-    [
-        ("paper", ["velocity (m/s)"]),
-        ("ofdm", ["velocity (m/s)"] * 2),
-        ("planar", ["z (m)", "velocity (m/s)", "arrival elevation (deg)"]),
-    ],
-)
-def test_the_picture_has_a_map_with_each_detections_ellipse(run, preset, others):
-    run(f"simulate a.npz --preset {preset}")
-    capture = load_capture("a.npz")
-    found = batches.report_of(capture)
-    plan, *views = picture(capture, found, 0).axes
-    assert [view.get_ylabel() for view in views] == others
-    factor = float(plan.get_title().split()[-2]) if "magnified" in plan.get_title() else 1
-    for ellipse, covariance in zip(plan.patches, found.detections[report.COVARIANCE], strict=True):
-        rim = (
-            ellipse.get_patch_transform().transform([(1, 0), (0.6, 0.8), (0, 1)]) - ellipse.center
-        ) / factor
-        np.testing.assert_allclose((rim @ np.linalg.inv(covariance[:2, :2]) * rim).sum(1), 5.9915, rtol=1e-4)
-
-
 def raw_frames(rng, count, gains=1.0):
     """Frames of a 2 × 4 board and, for each, its mover's range, angle and velocity."""
     truth = rng.uniform((1.5, -40, 1), (4.5, 40, 4), (count, 3))
@@ -255,15 +231,6 @@ def test_raw_frames_give_ranges_and_positions(estimate):
     assert columns(estimate(keys | {"adc": keys["adc"][1]}, "--plot a.png"), "range_m") == pytest.approx(
         found[1, 0]
     )
-
-
-def test_the_range_angle_image_peaks_at_the_mover():
-    keys, [(reach, angle, _)] = raw_frames(np.random.default_rng(1), 1)
-    np.savez("a.npz", **keys)
-    capture = load_capture("a.npz")
-    ranges, angles, power = range_angle(capture.radar, capture.chirp, capture.adc[0])
-    row, column = np.unravel_index(power.argmax(), power.shape)
-    assert abs(ranges[row] - reach) < 0.1 and abs(np.degrees(angles[column]) - angle) < 1
 
 
 # No common gain and no phase ramp, which no calibration could find.

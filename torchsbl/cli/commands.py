@@ -105,9 +105,9 @@ def _simulated(preset: str, scenes: int, scnr_db: float, seed: int) -> Capture:
 
 
 def _draw(path: Path, capture: Capture, report: Report, scene: int) -> None:
-    from torchsbl.io.plots import write_picture
+    from torchsbl import plots
 
-    write_picture(path, capture, report, scene)
+    plots.save(plots.scene(capture, report, scene), path)
 
 
 def _check_device(name: str) -> None:

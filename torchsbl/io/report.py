@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise
@@ -14,6 +15,8 @@ import torch
 from torch import Tensor
 
 from torchsbl.estimate import Estimate, Status
+from torchsbl.findings import describe
+from torchsbl.frames.objects import Objects, find_objects
 from torchsbl.geometry import locate_points, velocity
 from torchsbl.io.files import atomic
 from torchsbl.io.keys import UNITS
@@ -26,66 +29,130 @@ COVARIANCE = "position_covariance_m2"
 Columns = dict[str, np.ndarray]
 
 _SCENES_PER_BLOCK = 256
+_LEADING = ("format_version", "scene", "status", "noise_variance", "clutter_to_noise_db")  # of the CSV
 _STATUS_NAMES = np.array([status.name.lower() for status in Status])
 
 
 @dataclass(frozen=True)
+class Rows:
+    """Rows that belong to scenes, as columns by their JSON names. NaN stands for null.
+
+    Attributes:
+        columns: [rows] each, scene after scene.
+        starts: where each scene's rows start, and where the last end, [scenes + 1].
+    """
+
+    columns: Columns
+    starts: np.ndarray
+
+    @classmethod
+    def counted(cls, columns: Columns, counts: np.ndarray) -> "Rows":
+        return cls(columns, np.r_[0, counts.cumsum()])
+
+    @classmethod
+    def cat(cls, parts: Sequence["Rows"]) -> "Rows":
+        counts = np.concatenate([np.diff(part.starts) for part in parts])
+        return cls.counted(_joined([part.columns for part in parts]), counts)
+
+    def part(self, first: int, count: int) -> "Rows":
+        starts = self.starts[first : first + count + 1]
+        return Rows(
+            {k: column[starts[0] : starts[-1]] for k, column in self.columns.items()}, starts - starts[0]
+        )
+
+    def by_scene(self) -> list[list[dict[str, Any]]]:
+        """Each scene's rows, as plain Python."""
+        rows = _rows(self.columns)
+        return [rows[first:last] for first, last in pairwise(self.starts.tolist())]
+
+
+@dataclass(frozen=True, repr=False)
 class Report:
-    """Columns by their JSON names. NaN stands for null.
+    """An estimate in the units of files: degrees, decibels, metres. `print` shows its table.
 
     Attributes:
         axes: what the radar measured.
-        scenes: [scenes] each.
-        detections: [detections] each, scene after scene, strongest first.
-        starts: where each scene's detections start, and where the last end, [scenes + 1].
+        scenes: columns [scenes] by their JSON names. A column `scene` replaces the numbering from 0.
+        rows: the scenes' `detections` and `disturbances`, and for raw frames their `objects`.
     """
 
     axes: tuple[str, ...]
     scenes: Columns
-    detections: Columns
-    starts: np.ndarray
+    rows: dict[str, Rows]
 
     @classmethod
     def of(cls, radar: Radar, estimate: Estimate) -> "Report":
-        """The report of an `estimate` with one scene axis."""
-        estimate = estimate.detach().to("cpu")
+        """The report of an `estimate` that `radar` took. Its scene axes, if any, are counted through."""
+        shape = estimate.shape
+        estimate = estimate._map(lambda t: t.detach().cpu().reshape(shape.numel(), *t.shape[len(shape) :]))
         scenes = {
             "status": _STATUS_NAMES[estimate.status.numpy()],
             "noise_variance": estimate.noise_variance.double().numpy(),
             "clutter_to_noise_db": _decibels(estimate.clutter_to_noise).numpy(),
         }
-        starts = np.r_[0, estimate.valid.sum(1).cumsum(0).numpy()]
-        return cls(estimate.axes, scenes, _detections(radar, estimate), starts)
+        detections, rows = _detections(radar, estimate), {"disturbances": _disturbances(estimate)}
+        if "range" in estimate.axes:
+            objects = find_objects(radar, estimate)
+            owner = objects.owner[estimate.valid].numpy()
+            detections["object"] = np.where(owner < 0, None, owner + 1)  # type: ignore[call-overload]
+            rows["objects"] = _objects(objects)
+        rows["detections"] = Rows.counted(detections, estimate.valid.sum(1).numpy())
+        return cls(estimate.axes, scenes, rows)
 
     @classmethod
     def cat(cls, parts: Sequence["Report"]) -> "Report":
-        def joined(columns: list[Columns]) -> Columns:
-            return {name: np.concatenate([part[name] for part in columns]) for name in columns[0]}
+        """Reports of one radar, one after another."""
+        rows = {name: Rows.cat([part.rows[name] for part in parts]) for name in parts[0].rows}
+        return cls(parts[0].axes, _joined([part.scenes for part in parts]), rows)
 
-        counts = np.concatenate([[0], *(np.diff(part.starts) for part in parts)])
-        scenes, detections = joined([p.scenes for p in parts]), joined([p.detections for p in parts])
-        return cls(parts[0].axes, scenes, detections, counts.cumsum())
+    @property
+    def detections(self) -> Columns:
+        """Columns [detections] by their JSON names: scene after scene, strongest first."""
+        return self.rows["detections"].columns
+
+    @property
+    def starts(self) -> np.ndarray:
+        """Where each scene's detections start, and where the last end, [scenes + 1]."""
+        return self.rows["detections"].starts
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The number of each scene, [scenes]."""
+        return self.scenes.get("scene", np.arange(len(self)))
 
     def __len__(self) -> int:
         return len(self.starts) - 1
 
+    def __str__(self) -> str:
+        from torchsbl.io.table import table  # which imports this module
+
+        return "\n".join(table(self)).rstrip()
+
+    def __repr__(self) -> str:
+        return f"Report(scenes={len(self)}, detections={self.starts[-1]}, axes={self.axes})"
+
     def part(self, first: int, count: int = 1) -> "Report":
         """`count` scenes from the `first` on, or as many as there are."""
-        starts = self.starts[first : first + count + 1]
+        if not 0 <= first < len(self):
+            raise ValueError(f"the scene must be one of the report's {len(self)}, from 0, got {first}")
         scenes = {name: column[first : first + count] for name, column in self.scenes.items()}
-        detections = {name: column[starts[0] : starts[-1]] for name, column in self.detections.items()}
-        return Report(self.axes, scenes, detections, starts - starts[0])
+        return Report(self.axes, scenes, {name: rows.part(first, count) for name, rows in self.rows.items()})
 
-    def write_json(self, path: Path) -> None:
-        with atomic(path) as stream:
+    def to_list(self) -> list[dict[str, Any]]:
+        """The scenes as the JSON file has them."""
+        return orjson.loads(orjson.dumps(self._nested()))
+
+    def write_json(self, path: str | os.PathLike[str]) -> None:
+        """Write the JSON report, atomically."""
+        with atomic(Path(path)) as stream:
             stream.write(b'{"format_version":%d,"scenes":[' % REPORT_VERSION)
             for first, block in self._blocks():
-                stream.write(b"," * bool(first) + orjson.dumps(block._as_objects())[1:-1])
+                stream.write(b"," * bool(first) + orjson.dumps(block._nested())[1:-1])
             stream.write(b"]}\n")
 
-    def write_csv(self, path: Path) -> None:
-        """One row per detection; a scene with none has one row, which ends after the scene's own columns."""
-        with atomic(path) as stream:
+    def write_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write one row per detection, atomically. A scene with none has one row, with an empty `kind`."""
+        with atomic(Path(path)) as stream:
             for first, block in self._blocks():
                 columns, text = block._as_cells(first), io.StringIO()
                 rows = zip(*columns.values(), strict=True)
@@ -97,28 +164,43 @@ class Report:
         for first in range(0, len(self), _SCENES_PER_BLOCK):
             yield first, self.part(first, _SCENES_PER_BLOCK)
 
-    def _as_objects(self) -> list[dict[str, Any]]:
-        columns = {name: column.tolist() for name, column in self.detections.items()}
-        for index in np.flatnonzero(np.isnan(self.detections["x_m"])).tolist():
-            columns[COVARIANCE][index] = None
-        rows = _rows(columns)
-        scenes = {name: column.tolist() for name, column in self.scenes.items()}
-        return _rows(scenes | {"detections": [rows[a:b] for a, b in pairwise(self.starts.tolist())]})
+    def _nested(self) -> list[dict[str, Any]]:
+        scenes = _rows(self.scenes)
+        for name, rows in self.rows.items():
+            for scene, own in zip(scenes, rows.by_scene(), strict=True):
+                scene[name] = own
+        return scenes
 
     def _as_cells(self, first: int) -> dict[str, list[Any]]:
+        """Columns that are added to the format go last, so that readers by position keep working."""
         counts, flat = np.diff(self.starts), dict(self.detections)
-        covariance = flat.pop(COVARIANCE)
+        covariance, owner = flat.pop(COVARIANCE), flat.pop("object", None)
         for i, j in combinations(range(covariance.shape[-1]), 2):
             flat[f"{'xyz'[i]}{'xyz'[j]}_covariance_m2"] = covariance[:, i, j]
+        flat |= {} if owner is None else {"object": owner}
         own = {"format_version": np.full(len(self), REPORT_VERSION), "scene": first + np.arange(len(self))}
-        cells = {name: _cells(column).repeat(counts.clip(1)) for name, column in (own | self.scenes).items()}
+        texts = ["; ".join(row["text"] for row in rows) for rows in self.rows["disturbances"].by_scene()]
+        own |= self.scenes | {"disturbances": np.array(texts)}
+        cells = {name: _cells(column).repeat(counts.clip(1)) for name, column in own.items()}
         cells |= {name: np.insert(_cells(c), self.starts[:-1][counts == 0], "") for name, c in flat.items()}
-        return {name: column.tolist() for name, column in cells.items()}
+        return {
+            name: cells[name].tolist() for name in dict.fromkeys([*_LEADING, *flat, "disturbances", *own])
+        }
 
 
-def _rows(columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
+def _joined(parts: list[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _rows(columns: Columns) -> list[dict[str, Any]]:
+    lists = {name: column.tolist() for name, column in columns.items() if name != COVARIANCE}
+    if COVARIANCE in columns:
+        # As tuples of floats, which the garbage collector stops following; lists would cost it dearly.
+        matrices = columns[COVARIANCE]
+        nested = zip(*(zip(*row, strict=True) for row in matrices.transpose(1, 2, 0).tolist()), strict=True)
+        lists[COVARIANCE] = [None if x != x else m for x, m in zip(lists["x_m"], nested, strict=True)]
     names = tuple(columns)
-    return [dict(zip(names, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return [dict(zip(names, row, strict=True)) for row in zip(*map(lists.get, names), strict=True)]
 
 
 def _cells(column: np.ndarray) -> np.ndarray:
@@ -154,3 +236,35 @@ def _detections(radar: Radar, estimate: Estimate) -> Columns:
     found["sum_range_m"] = place.sum_range
     kind = np.where(estimate.is_target[used].numpy(), "target", "clutter")
     return {"kind": kind} | {name: column.numpy() for name, column in found.items()}
+
+
+def _disturbances(estimate: Estimate) -> Rows:
+    found, counts, rows = estimate.disturbances, np.zeros(len(estimate), int), []
+    present = {
+        name: values.reshape(len(values), -1).any(1).numpy() for name, values in found.items() if len(values)
+    }
+    for scene in np.flatnonzero(sum(present.values())).tolist():
+        entries = describe({name: found[name][scene] for name, has in present.items() if has[scene]})
+        counts[scene] = len(entries)
+        rows += entries
+    names = "name", "size", "unit", "text"
+    return Rows.counted({name: np.array([row[name] for row in rows], object) for name in names}, counts)
+
+
+def _objects(objects: Objects) -> Rows:
+    valid = objects.valid
+    position, covariance, extent = (
+        t[valid].double() for t in (objects.position, objects.covariance, objects.extent)
+    )
+    found = {"id": valid.nonzero()[:, 1] + 1, "power_db": _decibels(objects.power[valid])}
+    for index, name in enumerate("xyz"[: position.shape[-1]]):
+        found[f"{name}_m"] = position[:, index]
+        found[f"{name}_std_m"] = covariance[:, index, index].sqrt()
+        found[f"{name}_extent_m"] = extent[:, index]
+    found |= {COVARIANCE: covariance, "range_m": objects.range[valid].double()}
+    found["velocity_mps"] = objects.velocity[valid].double()
+    found["velocity_std_mps"] = objects.velocity_std[valid].double()
+    found["detection_count"] = (
+        objects.owner[:, None] == torch.arange(valid.shape[1], device="cpu")[:, None]
+    ).sum(-1)[valid]
+    return Rows.counted({name: column.numpy() for name, column in found.items()}, valid.sum(1).numpy())

@@ -1,12 +1,13 @@
 """A report as text for the terminal."""
 
 import math
+import textwrap
 from collections.abc import Iterator
 
 import numpy as np
 
 from torchsbl.estimate import Status
-from torchsbl.io.report import Report
+from torchsbl.io.report import Columns, Report
 
 # The stem and unit of a column in the report; its heading, its unit here, and the factor to that.
 _COLUMNS = (
@@ -20,45 +21,88 @@ _COLUMNS = (
     ("range", "m", "range", "m", 1.0),
     *((name, "m", name, "m", 1.0) for name in "xyz"),
 )
+_WIDTH, _GAP = 100, "  "
 _MOST_DECIMALS = 5
 _SCENES_NAMED = 5
+
+_Column = list[str]  # heading, unit, cells
 
 
 def table(report: Report, most: int | None = None) -> Iterator[str]:
     """The lines that show the first `most` scenes, or all; then a count, and what to do about any trouble."""
-    shown = min(len(report), most or len(report))
+    shown, numbers = min(len(report), most or len(report)), report.numbers
     for index in range(shown):
         scene = report.part(index)
-        yield _heading(index, scene)
-        yield from _rows(scene)
+        yield from _wrapped(_heading(numbers[index], scene))
+        for text in scene.rows["disturbances"].columns["text"]:
+            yield from _wrapped(f"disturbance: {text}")
+        if "objects" in scene.rows and len((objects := scene.rows["objects"].columns)["id"]):
+            yield from _lines(_object_columns(objects))
+            yield ""
+        if len(scene.detections["kind"]):
+            yield from _lines(_detection_columns(scene))
         yield ""
     if len(report) > 1:
         yield f"{len(report)} scenes{f' ({shown} shown)' * (shown < len(report))}: {_count(report)}"
+    names, counts = np.unique(report.rows["disturbances"].columns["name"], return_counts=True)
+    if shown < len(report) and len(names):
+        yield from _wrapped("disturbances: " + ", ".join(map("{} in {}".format, names, counts)))
     for status in Status:
-        scenes = np.flatnonzero(report.scenes["status"] == status.name.lower())
+        scenes = numbers[report.scenes["status"] == status.name.lower()]
         if status.remedy and len(scenes):
             named = ", ".join(map(str, scenes[:_SCENES_NAMED])) + ", ..." * (len(scenes) > _SCENES_NAMED)
-            yield f"{status.name.lower()} in {len(scenes)} of {len(report)} (scene {named}): {status.remedy}"
+            where = f"{status.name.lower()} in {len(scenes)} of {len(report)} (scene {named})"
+            yield from _wrapped(f"{where}: {status.remedy}")
+
+
+def labels(kinds: np.ndarray) -> list[str]:
+    """What tables and pictures call one scene's detections: targets 1, 2, … and clutter c1, c2, …"""
+    is_target = kinds == "target"
+    numbers = np.where(is_target, is_target.cumsum(), (~is_target).cumsum())
+    return [f"{'' if target else 'c'}{number}" for target, number in zip(is_target, numbers, strict=True)]
+
+
+def scene_name(number: int, scene: Report) -> str:
+    """ "scene 3", or "scene 3 at 1.25 s" if it is a window of a recording."""
+    return f"scene {number}" + "".join(f" at {time:.6g} s" for time in scene.scenes.get("time_s", ()))
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(text, _WIDTH, subsequent_indent=_GAP, break_on_hyphens=False)
 
 
 def _count(report: Report) -> str:
     targets = int((report.detections["kind"] == "target").sum())
-    return f"{targets} target{'s' * (targets != 1)}, {report.starts[-1] - targets} clutter"
+    counts = {"object": report.rows["objects"].starts[-1]} if "objects" in report.rows else {}
+    parts = [
+        f"{count} {noun}{'s' * int(count != 1)}" for noun, count in (counts | {"target": targets}).items()
+    ]
+    return ", ".join([*parts, f"{report.starts[-1] - targets} clutter"])
 
 
-def _heading(index: int, scene: Report) -> str:
+def _heading(number: int, scene: Report) -> str:
     status, noise, clutter = (scene.scenes[k][0] for k in ("status", "noise_variance", "clutter_to_noise_db"))
-    parts = [f"scene {index}: {status}", _count(scene)]
+    parts = [f"{scene_name(number, scene)}: {status}", _count(scene)]
     parts += [f"noise variance {noise:.3g}"] * math.isfinite(noise)
     parts += [f"dense clutter to noise {clutter:.1f} dB"] * math.isfinite(clutter)
     return ", ".join(parts)
 
 
-def _rows(scene: Report) -> list[str]:
+def _object_columns(found: Columns) -> list[_Column]:
+    columns = [["object", "", *map(str, found["id"])], _plain("power", "dB", found["power_db"], 1)]
+    placed = [name for name in "xyz" if np.isfinite(found.get(f"{name}_m", np.nan)).any()]
+    columns += [_plain(name, "m", found[f"{name}_m"], 2) for name in [*placed, "range"]]
+    columns.append(_plain("velocity", "m/s", found["velocity_mps"], 2))
+    columns += [_plain(f"{name} extent", "m", found[f"{name}_extent_m"], 2) for name in placed]
+    return [*columns, ["targets", "", *map(str, found["detection_count"])]]
+
+
+def _detection_columns(scene: Report) -> list[_Column]:
     found = scene.detections
-    if not len(found["kind"]):
-        return []
-    columns = [["kind", "", *found["kind"]], ["power", "dB", *(f"{p:.1f}" for p in found["power_db"])]]
+    columns = [["#", "", *labels(found["kind"])], ["kind", "", *found["kind"]]]
+    if any(found.get("object", ())):
+        columns.append(["object", "", *(str(owner or "-") for owner in found["object"])])
+    columns.append(_plain("power", "dB", found["power_db"], 1))
     for stem, unit, title, shown_unit, factor in _COLUMNS:
         values = found.get(f"{stem}_{unit}")
         # The departure angle of a monostatic radar only repeats the arrival angle.
@@ -67,15 +111,35 @@ def _rows(scene: Report) -> list[str]:
             columns.append(
                 [title, shown_unit, *_cells(factor * values, factor * found[f"{stem}_std_{unit}"])]
             )
-    widths = [max(map(len, column)) for column in columns]
-    return ["  ".join(map(str.rjust, row, widths)) for row in zip(*columns, strict=True)]
+    # Doppler is the first to go, since velocity says the same.
+    return columns if _fits(columns) else [column for column in columns if column[0] != "doppler"]
+
+
+def _fits(columns: list[_Column]) -> bool:
+    return sum(max(map(len, column)) + len(_GAP) for column in columns) - len(_GAP) <= _WIDTH
+
+
+def _lines(columns: list[_Column]) -> Iterator[str]:
+    """Columns that do not fit go below the others, with the first column again."""
+    blocks = [columns[:1]]
+    for column in columns[1:]:
+        if not _fits([*blocks[-1], column]):
+            blocks.append(columns[:1])
+        blocks[-1].append(column)
+    for block in blocks:
+        widths = [max(map(len, column)) for column in block]
+        yield from (_GAP.join(map(str.rjust, row, widths)).rstrip() for row in zip(*block, strict=True))
+
+
+def _plain(title: str, unit: str, values: np.ndarray, decimals: int) -> _Column:
+    return [title, unit, *(f"{value:z.{decimals}f}" if math.isfinite(value) else "-" for value in values)]
 
 
 def _cells(values: np.ndarray, stds: np.ndarray) -> list[str]:
     """Value ± deviation, with decimals enough to show the smallest deviation."""
     known = stds[np.isfinite(stds) & (stds > 0)]
     decimals = int(np.clip(np.ceil(-np.log10(known.min() / 2)), 0, _MOST_DECIMALS)) if len(known) else 2
-    errors = [f"{std:.{decimals}f}" for std in stds]
+    errors = [f"{std:.{decimals}f}" if std < 1e6 else f"{std:.0e}" for std in stds]
     width = max(map(len, errors))
     return [
         f"{value:z.{decimals}f} ± {error:>{width}}" if math.isfinite(value) else "-"
