@@ -3,12 +3,14 @@
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsbl.disturbance.element_gains import GainSystem, free_directions
+from torchsbl.disturbance.element_gains import ElementGains, free_directions, gain_system
+from torchsbl.disturbance.faulty_elements import FaultyElements
 from torchsbl.estimate import Status
 from torchsbl.estimators.base import flatten_scenes, normalise
 from torchsbl.estimators.fast import FastSBL
@@ -16,9 +18,10 @@ from torchsbl.model.ambiguity import doppler_limit
 from torchsbl.model.radar import Radar
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import TensorLike, indices
-from torchsbl.solver.evidence import Evidence
+from torchsbl.solver.chance import FINAL
+from torchsbl.solver.linear import System
+from torchsbl.solver.model import Model
 from torchsbl.solver.problem import Problem
-from torchsbl.solver.refine import descend
 from torchsbl.solver.state import State
 
 _SEARCHES, _STEPS = 6, 8
@@ -27,8 +30,16 @@ _LONGEST_STEP = 0.5  # nepers and radians
 _PRIOR = 1.0  # the same, rms: holds what the scenes say nothing about, such as a dead element's phase
 _POOR = 0.05  # a standard deviation of 0.4 dB and 3°, as bad as no calibration
 _DB_PER_NEPER = 20 / math.log(10)
-_GROUND_ORDERS = 4
 _VALUES_IN_FLIGHT = 2**22
+
+
+class _Found(NamedTuple):
+    """Some `scenes` of a chunk, and what they hold."""
+
+    scenes: Tensor
+    model: Model
+    state: State
+    compressed: bool
 
 
 @torch.no_grad()
@@ -59,7 +70,7 @@ def calibrate(radar: Radar, y: TensorLike, x: TensorLike) -> Radar:
         warnings.warn("the gains did not settle: the scenes may not share one set of errors", stacklevel=3)
     if faulty := scenes.faulty():
         warnings.warn(f"{faulty} scenes are left out: y or x is not finite, or x is zero", stacklevel=3)
-    if not any(state.active.any() for state in states):
+    if not any(states):
         raise ValueError(f"calibration needs echoes, but none were found in {len(y)} scenes")
     if (worst := float(((basis @ covariance) * basis).sum(1).max().sqrt())) > _POOR:
         warnings.warn(
@@ -90,18 +101,22 @@ class _Scenes:
         pairs = zip(self.y.split(64), self.x.split(64), strict=True)
         return sum(int((normalise(self.radar, y, x)[1] != Status.OK).sum()) for y, x in pairs)
 
-    def search(self, errors: Tensor) -> Iterator[State]:
-        """The scatterers and the ground clutter of each chunk."""
+    def search(self, errors: Tensor) -> Iterator[list[_Found]]:
+        """The scatterers and disturbances of each chunk, less the gains that single scenes fitted."""
         for problem in self.problems(errors):
-            found = FastSBL(problem.dictionary.radar)._solve(problem)
-            ridge = Evidence.of(problem).posterior(found.coords, found.valid, None).next_ridge()
-            levels = ridge.new_zeros(len(ridge), 1 + _GROUND_ORDERS)
-            levels[:, 1] = found.clutter_to_noise
-            yield replace(State.at(found.coords, ridge, found.valid), diffuse=levels).packed()
+            found = []
+            for scenes, model, fit, _ in FastSBL(self.radar)._outcomes(problem):
+                model = Model(
+                    tuple(d for d in model.disturbances if not isinstance(d, ElementGains | FaultyElements))
+                )
+                if len(heard := indices(fit.state.active.any(1))):
+                    state = model.start(problem.select(scenes[heard]), fit.state.select(heard))
+                    found.append(_Found(scenes[heard], model, state, fit.problem.constant is not None))
+            yield found
 
 
 def _descend(
-    scenes: _Scenes, states: list[State], basis: Tensor, weights: Tensor
+    scenes: _Scenes, states: list[list[_Found]], basis: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor, bool]:
     """Gauss-Newton on the `weights` of `basis`: the new weights, their covariance, and whether they moved."""
     eye = torch.eye(len(weights), dtype=weights.dtype, device=weights.device)
@@ -109,7 +124,8 @@ def _descend(
     for _ in range(_STEPS):
         curvature, descent = eye / _PRIOR**2, -weights / _PRIOR**2
         for problem, state in zip(scenes.problems(basis @ weights), states, strict=True):
-            for system in _systems(Evidence.of(problem.compressed()), state):
+            for found in state:
+                system = _system(problem.select(found.scenes), found)
                 curvature = curvature + basis.T @ system.curvature.sum(0) @ basis
                 descent = descent + system.descent.sum(0) @ basis
         covariance = torch.cholesky_inverse(torch.linalg.cholesky(curvature))
@@ -121,15 +137,10 @@ def _descend(
     return weights, covariance, moved
 
 
-def _systems(data: Evidence, state: State) -> Iterator[GainSystem]:
-    """The scenes with echoes, refitted: those in white noise, then those in ground clutter."""
-    echoes, ground = state.active.any(1), state.diffuse.any(1)
-    for group, cluttered in ((indices(echoes & ~ground), False), (indices(echoes & ground), True)):
-        if not len(group):
-            continue
-        evidence, fitted = data.select(group), state.select(group).packed()
-        fitted, posterior = descend(evidence, fitted, tolerance=0.1)
-        yield GainSystem.of(posterior, fitted.coords)
+def _system(problem: Problem, found: _Found) -> System:
+    """The cost of the scenes, refitted, as a quadratic in the gains."""
+    problem = problem.compressed() if found.compressed else problem
+    return gain_system(found.model.at(problem, *found.model.fit(problem, found.state, 10 * FINAL)))
 
 
 def _corrected(radar: Radar, errors: Tensor) -> Radar:

@@ -1,17 +1,17 @@
 """The default estimator."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 
 import torch
 
+from torchsbl.disturbance.catalogue import candidates
 from torchsbl.estimate import Status
 from torchsbl.estimators.base import Estimator
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import probability
 from torchsbl.solver.evidence import Evidence
-from torchsbl.solver.finish import finish
-from torchsbl.solver.gradients import wants_gradients
+from torchsbl.solver.explain import Explainer, Outcome, final
+from torchsbl.solver.gradients import differentiable, wants_gradients
 from torchsbl.solver.lobes import with_lobes_marked
 from torchsbl.solver.problem import Problem, Solution
 from torchsbl.solver.search import Search
@@ -25,21 +25,30 @@ class Searching(Estimator):
         super().__init__(radar, max_components)
         self.false_alarm = probability("false_alarm", false_alarm)
 
-    def _start(self, data: Evidence, search: Search) -> State:
-        raise NotImplementedError
+    def _start(self, data: Evidence, search: Search) -> State | None:
+        """The points from which the search grows, if any."""
+        return None
 
     def _solve(self, problem: Problem) -> Solution:
-        problem = replace(problem, dictionary=with_lobes_marked(problem.dictionary.centred()))
-        evidence = Evidence.of(problem)
+        problem = replace(problem, dictionary=problem.dictionary.centred())
+        gradients, solution = wants_gradients(problem), Solution.empty(problem)
         # Inference mode spares each of the many small operations its bookkeeping.
-        with nullcontext() if wants_gradients(evidence) else torch.inference_mode():
-            with torch.no_grad():
-                data = Evidence.of(problem.compressed())
-                search = Search.of(data, self.false_alarm, self.max_components)
-                state, cut_short = search.grow(data, self._start(data, search))
-                state = search.prune(data, state)
-            solution = finish(evidence, state)
-        return replace(solution, status=solution.status.masked_fill(cut_short, Status.COMPONENT_LIMIT))
+        with torch.no_grad() if gradients else torch.inference_mode():
+            outcomes = self._outcomes(problem)
+        with torch.inference_mode(not gradients):
+            for outcome in outcomes:
+                solution = solution.updated(outcome.scenes, _finished(problem, outcome, gradients))
+        snapshots, axes = problem.snapshots, len(problem.dictionary.axes)
+        # Even one point would leave less than a complex sample of noise.
+        if problem.noise is None and 2 * snapshots * (problem.samples - 1) - axes < 2:
+            return replace(solution, status=torch.full_like(solution.status, Status.UNKNOWN_NOISE))
+        return replace(solution, status=solution.status.clone())
+
+    def _outcomes(self, problem: Problem) -> list[Outcome]:
+        problem = replace(problem, dictionary=with_lobes_marked(problem.dictionary))
+        return final(
+            Explainer(candidates(problem), self.false_alarm, self.max_components, self._start)(problem)
+        )
 
 
 class FastSBL(Searching):
@@ -51,5 +60,15 @@ class FastSBL(Searching):
         max_components: the slots of the result, targets and clutter together.
     """
 
-    def _start(self, data: Evidence, search: Search) -> State:
-        return search.model.start(data)
+
+def _finished(problem: Problem, outcome: Outcome, gradients: bool) -> Solution:
+    """The solution of `outcome`, with an amplitude for each snapshot and with any `gradients`."""
+    scenes, model, fit, solution = outcome
+    problem = replace(problem.select(scenes), looks=fit.evidence.looks)
+    compressed = fit.problem.y.shape[1] < problem.y.shape[1]
+    if gradients:
+        fit = differentiable(model, problem.compressed() if compressed else problem, fit.state)
+        solution = replace(model.solution(fit), status=solution.status, blur=solution.blur)
+    if compressed or fit.problem.snapshots < problem.snapshots:
+        return replace(solution, amplitudes=model.amplitudes(problem, fit.state, fit.posterior))
+    return solution

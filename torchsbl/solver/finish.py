@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsbl.estimate import Status
-from torchsbl.solver.evidence import Evidence, Posterior
-from torchsbl.solver.gradients import differentiable, wants_gradients
+from torchsbl.model.tensors import diagonal
+from torchsbl.solver.evidence import Evidence, Posterior, nonzero
 from torchsbl.solver.problem import Problem, Solution
 from torchsbl.solver.state import State
 
@@ -17,26 +17,30 @@ def least_squares(problem: Problem, coords: Tensor, valid: Tensor) -> Solution:
     return solution_at(Evidence.of(problem).posterior(coords, valid, None, slopes=True), coords)
 
 
-def finish(evidence: Evidence, state: State) -> Solution:
-    """Report a converged `state`, with gradients if the samples or the model require them."""
-    if wants_gradients(evidence):
-        state = differentiable(evidence, state)
-    return report(evidence.posterior(state.coords, state.active, state.ridge, slopes=True), state)
+def report(posterior: Posterior, state: State, free: Posterior | None = None) -> Solution:
+    """Posterior amplitudes, and the covariance of the stochastic Cramér-Rao bound at the fit.
 
-
-def report(posterior: Posterior, state: State) -> Solution:
-    """Posterior amplitudes, but the covariance of free ones, which holds however they correlate."""
-    free = posterior.evidence.condition(
+    J = 2 Re{(Ξᴴ Π⊥ Ξ) ⊙ (B Bᴴ)ᵀ} / σ², with B the posterior mean (Stoica and Nehorai, 1990). Π⊥ is that of
+    `free` amplitudes, which holds however they correlate. B is theirs too for a strong echo, but in a faint
+    one least squares would count the noise as signal.
+    """
+    evidence = posterior.evidence
+    free = free or evidence.condition(
         posterior.atoms, state.active, None, posterior.gram, posterior.projection
     )
+    # A prior of one look leaves the noise of the other snapshots in the amplitudes.
+    noise = ((evidence.snapshots - evidence.looks) * posterior.noise)[:, None] * diagonal(posterior.sigma)
+    shrunk = posterior.mean * (1 - noise / nonzero(posterior.energies)).clamp_min(0.5)[..., None]
     status = torch.where(state.converged, Status.OK, Status.NO_CONVERGENCE)
-    return replace(solution_at(free, state.coords), amplitudes=posterior.mean, status=status)
+    return replace(
+        solution_at(replace(free, mean=shrunk), state.coords), amplitudes=posterior.mean, status=status
+    )
 
 
 def solution_at(posterior: Posterior, coords: Tensor) -> Solution:
     """What a `posterior` with slopes says of its points `coords`."""
     noise = posterior.residual_noise(posterior.axes)
-    blocks = own_blocks(torch.cholesky_inverse(posterior.information), coords.shape[1])
+    blocks = own_blocks(posterior.covariance, coords.shape[1])
     covariance = blocks * (noise / posterior.noise)[:, None, None, None]
     none = torch.zeros_like(noise)
     return Solution(

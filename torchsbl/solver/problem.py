@@ -42,6 +42,16 @@ class Problem:
     price: Tensor | float = 0.0
     looks: Tensor | None = None
 
+    @property
+    def samples(self) -> int:
+        """Complex samples in one snapshot."""
+        return self.y.shape[2] * self.y.shape[3]
+
+    @property
+    def compressible(self) -> bool:
+        """Whether `compressed` would halve the columns."""
+        return self.constant is None and self.y.shape[1] > 4 * self.samples + 2
+
     def select(self, scenes: Tensor | slice) -> "Problem":
         """Some scenes. Indices ascend, so as many as there are scenes are all of them."""
         if isinstance(scenes, Tensor) and len(scenes) == len(self.y):
@@ -57,7 +67,7 @@ class Problem:
         The new columns are the rows of the Cholesky factor of the real Gram matrix of [1, Re y, Im y].
         """
         batch, columns, *scene = self.y.shape
-        if self.constant is not None or columns <= 4 * math.prod(scene) + 2:
+        if not self.compressible:
             return self
         parts = torch.view_as_real(self.y.resolve_conj()).flatten(2)
         mean = (parts.new_ones(1, columns) @ parts) / math.sqrt(columns)
@@ -113,6 +123,15 @@ class Solution:
             none,
             none.long(),
             coords[..., 0],
+        )
+
+    def select(self, scenes: Tensor) -> "Solution":
+        """The scenes at the ascending indices `scenes`."""
+        if len(scenes) == len(self.valid):
+            return self
+        parts: dict[str, Any] = {k: v[scenes] for k, v in vars(self).items() if isinstance(v, Tensor)}
+        return Solution(
+            **parts, disturbances={name: size[scenes] for name, size in self.disturbances.items()}
         )
 
     def updated(self, scenes: Tensor, other: "Solution") -> "Solution":

@@ -1,6 +1,7 @@
 """The state of a search."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,6 +9,8 @@ from torch import Tensor
 from torchsbl.model.tensors import indices, pad_slots, take
 
 _SLOTTED = ("coords", "ridge", "active")
+_PER_SCENE = (*_SLOTTED, "cost", "converged")
+_SMALL_BATCH = 64  # scenes: below about this many, an operation's overhead outweighs its arithmetic
 
 
 @dataclass(frozen=True)
@@ -20,8 +23,7 @@ class State:
         active: [batch, K].
         cost: −log evidence, [batch].
         converged: [batch].
-        diffuse: the level of each group of diffuse power, [batch, groups].
-        log_gains: element errors, complex [batch, rx + tx], or [batch, 0] if none are fitted.
+        fitted: the parameters of the disturbances by name, [batch, ...] each.
     """
 
     coords: Tensor
@@ -29,15 +31,13 @@ class State:
     active: Tensor
     cost: Tensor
     converged: Tensor
-    diffuse: Tensor
-    log_gains: Tensor
+    fitted: dict[str, Tensor] = field(default_factory=dict)
 
     @classmethod
     def at(cls, coords: Tensor, ridge: Tensor, active: Tensor) -> "State":
         """Points in white noise, not yet fitted."""
-        cost, none = torch.full_like(ridge[:, 0], torch.inf), ridge[:, :0]
         return cls(
-            coords, ridge, active, cost, torch.ones_like(active[:, 0]), none, none.to(torch.complex128)
+            coords, ridge, active, torch.full_like(ridge[:, 0], torch.inf), torch.ones_like(active[:, 0])
         )
 
     @property
@@ -45,9 +45,20 @@ class State:
         """Active points, [batch]."""
         return self.active.sum(-1)
 
+    def with_fitted(self, parameters: dict[str, Tensor]) -> "State":
+        """With some disturbance's `parameters` set."""
+        return replace(self, fitted=self.fitted | parameters)
+
+    def without(self, points: Tensor) -> "State":
+        """With the `points` [batch, K] removed."""
+        return replace(self, active=self.active & ~points)
+
     def select(self, scenes: Tensor) -> "State":
         """The scenes at the ascending indices `scenes`."""
-        return self if len(scenes) == len(self.cost) else State(*(t[scenes] for t in vars(self).values()))
+        if len(scenes) == len(self.cost):
+            return self
+        parts: dict[str, Any] = {name: getattr(self, name).index_select(0, scenes) for name in _PER_SCENE}
+        return State(**parts, fitted={name: value[scenes] for name, value in self.fitted.items()})
 
     def updated(self, scenes: Tensor, other: "State") -> "State":
         """With the scenes at the ascending indices `scenes` replaced by those of `other`."""
@@ -56,8 +67,17 @@ class State:
         if not len(scenes):
             return self
         width = max(self.active.shape[1], other.active.shape[1])
-        pairs = zip(vars(self._widened(width)).values(), vars(other._widened(width)).values(), strict=True)
-        return State(*(old.index_copy(0, scenes, new) for old, new in pairs))
+        old, new = self._widened(width), other._widened(width)
+        parts: dict[str, Any] = {
+            n: getattr(old, n).index_copy(0, scenes, getattr(new, n)) for n in _PER_SCENE
+        }
+        fitted = {name: value.index_copy(0, scenes, new.fitted[name]) for name, value in old.fitted.items()}
+        return State(**parts, fitted=fitted)
+
+    def where(self, keep: Tensor, other: "State") -> "State":
+        """This state in the scenes that `keep` [batch] marks, and `other` in the rest."""
+        rest = indices(~keep)
+        return self.updated(rest, other.select(rest))
 
     def packed(self, most: int | None = None) -> "State":
         """The first `most` active points at the front, in as few slots as hold them (at least one)."""
@@ -67,10 +87,16 @@ class State:
         slots = (~self.active).byte().argsort(dim=1, stable=True)[:, : min(width, most or width)]
         return replace(self, **{name: take(getattr(self, name), slots) for name in _SLOTTED})
 
-    def by_size(self) -> list[Tensor]:
-        """The scenes in groups whose counts lie within a factor of two or so."""
-        sizes = (self.count + 1).clamp_min(3).double().log2().floor()
-        return [indices(sizes == size) for size in sizes.unique()]
+    def smallest(self, among: Tensor) -> Tensor:
+        """The indices of those scenes `among` [batch] that have the fewest points, enough to fill a batch.
+
+        Scenes of one order go together, so that little work is spent on empty slots.
+        """
+        scenes = indices(among)
+        if len(scenes) < 2 * _SMALL_BATCH:
+            return scenes
+        counts = self.count[scenes]
+        return scenes[counts <= counts.kthvalue(_SMALL_BATCH).values]
 
     def extended(self, coords: Tensor, ridge: Tensor, active: Tensor) -> "State":
         """With further slots."""

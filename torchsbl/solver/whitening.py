@@ -43,17 +43,23 @@ class Whitening:
 
     def apply(self, samples: Tensor, adjoint: bool = False) -> Tensor:
         """W s, or Wᴴ s, for `samples` [batch, columns, S, T]."""
-        return self.in_time(self.in_space(samples.mT, adjoint).mT, adjoint)
+        return self.in_time(self.across(samples, adjoint), adjoint)
+
+    def across(self, samples: Tensor, adjoint: bool = False) -> Tensor:
+        """The space factor's part alone, for `samples` [batch, columns, S, T]."""
+        return (
+            samples if self.space is None else (self.space.mH if adjoint else self.space)[:, None] @ samples
+        )
 
     def of_atoms(self, atoms: Atoms) -> Atoms:
         """W a for every atom and slope."""
         return replace(atoms, space=self.in_space(atoms.space), time=self.in_time(atoms.time))
 
-    def in_space(self, factors: Tensor, adjoint: bool = False) -> Tensor:
+    def in_space(self, factors: Tensor) -> Tensor:
         """The space factor's part, for `factors` [batch, ..., S]."""
         if self.space is None:
             return factors
-        return factors.flatten(1, -2).bmm(self.space.conj() if adjoint else self.space.mT).view(factors.shape)
+        return factors.flatten(1, -2).bmm(self.space.mT).view(factors.shape)
 
     def in_time(self, factors: Tensor, adjoint: bool = False) -> Tensor:
         """The time factor's part, for `factors` [batch, ..., T]."""

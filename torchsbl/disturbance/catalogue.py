@@ -1,0 +1,36 @@
+"""The disturbances that each signal model may have."""
+
+from torchsbl.disturbance.absent_samples import AbsentSamples
+from torchsbl.disturbance.constant_offset import ConstantOffset
+from torchsbl.disturbance.dense_clutter import DenseClutter
+from torchsbl.disturbance.element_gains import ElementGains
+from torchsbl.disturbance.faulty_elements import FaultyElements
+from torchsbl.disturbance.filtered_snapshots import FilteredSnapshots
+from torchsbl.disturbance.interface import Disturbance
+from torchsbl.disturbance.interference import Interference
+from torchsbl.disturbance.iq_image import IQImage
+from torchsbl.disturbance.outlying_pulses import OutlyingPulses
+from torchsbl.disturbance.phase_jitter import PhaseJitter
+from torchsbl.disturbance.unequal_noise import UnequalNoise
+from torchsbl.model.radar_dictionary import RadarDictionary
+from torchsbl.solver.problem import Problem
+
+
+def candidates(problem: Problem) -> tuple[Disturbance, ...]:
+    """In the order in which they are undone: from the converter back through the receiver to the scene."""
+    dictionary = problem.dictionary
+    if not isinstance(dictionary, RadarDictionary):
+        return FilteredSnapshots(), OutlyingPulses(problem.y.shape[3])
+    return (
+        FilteredSnapshots(),
+        AbsentSamples(),
+        IQImage(),
+        ConstantOffset(),
+        PhaseJitter(dictionary.pulses),
+        OutlyingPulses(dictionary.pulses),
+        UnequalNoise(),
+        Interference(),
+        ElementGains(),
+        FaultyElements(),
+        *DenseClutter.all_spreads(dictionary),
+    )

@@ -1,0 +1,54 @@
+"""Power that no point describes, as a term I ⊗ level · Σ c cᴴ of the covariance over the rows c of some codes.
+
+Whatever its angles, an echo at one Doppler lies in the row space of x shifted by that Doppler.
+Shapes are fixed, and nothing syncs.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsbl.model.tensors import energy
+from torchsbl.solver.evidence import Posterior, nonzero
+from torchsbl.solver.problem import NOISE_FLOOR
+
+
+def along_codes(residual: Tensor, codes: Tensor, rows: Tensor | int) -> tuple[Tensor, Tensor]:
+    """The energy [batch] of `residual` along whitened `codes` [batch, m, T], and the dimensions that hold it.
+
+    For `rows` of unit noise it is a weighted sum of exponentials. Both are those of the Gamma variable with
+    its mean and variance (Satterthwaite, 1946).
+    """
+    adjoint = codes.conj_physical().mT
+    trace, square = energy(codes, 2), nonzero(energy(codes @ adjoint, 2))
+    return energy(residual.flatten(1, 2).bmm(adjoint), 2) * trace / square, rows * trace.square() / square
+
+
+def next_level(posterior: Posterior, codes: Tensor, level: Tensor) -> Tensor:
+    """The level [batch] of `codes` [batch, m, T] that follows the `level` in the whitening of `posterior`.
+
+    This is MacKay's update, on the level plus about the noise, so that zero is reached and left. It allows
+    for the noise estimate giving way, which is what makes a start from zero converge in a few steps.
+    """
+    evidence, atoms, whitening = posterior.evidence, posterior.atoms, posterior.evidence.whitening
+    shift = energy(codes, 2) / nonzero(energy(codes @ codes.mH, 2))
+    adjoint = whitening.in_time(codes).conj_physical().mT
+    seen = energy(posterior.residual().flatten(1, 2).bmm(adjoint), 2) / posterior.noise
+    space, time = atoms.space[:, 0], atoms.time[:, 0].bmm(adjoint)
+    fitted = (posterior.sigma * (space @ space.mH) * (time @ time.mH)).real.sum((1, 2))
+    channels = space.shape[-1] if whitening.space is None else whitening.space.any(-1).sum(-1)
+    expected = nonzero(evidence.snapshots * channels * energy(adjoint, 2) - evidence.looks * fitted)
+    ratio = seen / expected
+    if evidence.noise is None:
+        dims = ((level + shift) * expected).minimum(evidence.observed - 1)
+        ratio = ratio / ((evidence.observed - ratio * dims) / (evidence.observed - dims)).clamp_min(0.1)
+    return ((level + shift) * ratio - shift).clamp(0.0, 1 / NOISE_FLOOR)
+
+
+def shares_inside(time: Tensor, codes: Tensor) -> Tensor:
+    """How much [batch, K] of each time factor [batch, K, T] lies in the strong part of the span of `codes`."""
+    gram, along = codes.conj() @ codes.mT, codes.conj() @ time.mT
+    lift = 0.1 * energy(gram, 2) / nonzero(energy(codes, 2))
+    factor = torch.linalg.cholesky_ex(
+        gram + torch.diag_embed(nonzero(lift)[:, None].expand(-1, gram.shape[1]))
+    ).L
+    return energy(torch.linalg.solve_triangular(factor, along, upper=False).mT) / nonzero(energy(time))

@@ -1,0 +1,82 @@
+"""A few elements whose gain is nothing like the stated one: dead, weak or inverted."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsbl.disturbance.elements import element_echoes, element_score, radar_of
+from torchsbl.disturbance.interface import Disturbance, noted
+from torchsbl.model.tensors import abs2, cholesky, diagonal
+from torchsbl.solver.chance import gamma_level
+from torchsbl.solver.finish import own_blocks
+from torchsbl.solver.fit import Fit, Score
+from torchsbl.solver.linear import System, as_complex, as_real
+from torchsbl.solver.problem import Problem, Solution
+from torchsbl.solver.state import State
+
+_LEAST_FAULT = 0.4  # of the gain, about 4 dB or 23°: anything less is within what `ElementGains` fits
+
+
+class FaultyElements(Disturbance):
+    """Those elements have the gain 1 + e with e ~ CN(0, 1), and are fewer than half of their array."""
+
+    def score(self, fit: Fit) -> Score | None:
+        dictionary = radar_of(fit.problem)
+        if max(dictionary.receivers, dictionary.transmitters) < 3:
+            return None
+        return element_score(fit, lambda energies: energies.amax(-1), 1)
+
+    def start(self, problem: Problem) -> dict[str, Tensor]:
+        dictionary = radar_of(problem)
+        errors = problem.y.new_zeros(len(problem.y), dictionary.receivers + dictionary.transmitters)
+        return {f"{self.name}.errors": errors, f"{self.name}.price": errors.real[:, 0]}
+
+    def apply(self, problem: Problem, state: State) -> Problem:
+        dictionary = radar_of(problem).with_gains(1 + state.fitted[f"{self.name}.errors"])
+        price = problem.price + state.fitted[f"{self.name}.price"] + gamma_level(0.5)
+        return replace(problem, dictionary=dictionary, price=price)
+
+    def update(self, fit: Fit) -> State:
+        """Take in the element that gains most, refit all faulty ones, and let go of those that look sound."""
+        errors, system = fit.state.fitted[f"{self.name}.errors"], self._system(fit)
+        count, receivers = errors.shape[1], radar_of(fit.problem).receivers
+        curvature = diagonal(system.curvature).unflatten(1, (2, count)).mean(1).clamp_min(0.0)
+        alone = as_complex(system.descent) / (curvature + 2)
+        prices = (curvature / 2).log1p() + gamma_level(0.5, count)
+        faulty, receives = errors != 0, torch.arange(count, device=errors.device) < receivers
+        same_array = (receives[:, None] == receives).to(curvature)
+        room = 2 * (faulty.to(curvature) @ same_array + 1) < same_array.sum(0)
+        gains = (abs2(alone) * curvature / 2 - prices) * (room & ~faulty)
+        faulty = faulty | ((gains == gains.amax(-1, keepdim=True)) & (gains > 0))
+        descent = (system.descent - 2 * as_real(errors)) * faulty.repeat(1, 2)
+        step = torch.cholesky_solve(descent[..., None], _factor(system, faulty))[..., 0]
+        following = errors + as_complex(step)
+        faulty = faulty & (following.abs() > _LEAST_FAULT)
+        following = following * faulty
+        price = ((prices + abs2(following)) * faulty).sum(-1)
+        fitted = {f"{self.name}.errors": following, f"{self.name}.price": price}
+        return system.following(fit.state, as_real(following - errors)).with_fitted(fitted)
+
+    def report(self, fit: Fit, solution: Solution) -> Solution:
+        errors, system = fit.state.fitted[f"{self.name}.errors"], self._system(fit)
+        drift = system.drift * (errors != 0).repeat(1, 2)[:, None]
+        widening = drift @ torch.cholesky_solve(drift.mT, _factor(system, errors != 0))
+        covariance = solution.covariance + own_blocks(widening, fit.state.active.shape[1])
+        receivers, transmitters = errors.tensor_split([radar_of(fit.problem).receivers], -1)
+        return noted(
+            replace(solution, covariance=covariance),
+            faulty_receivers=receivers,
+            faulty_transmitters=transmitters,
+        )
+
+    def _system(self, fit: Fit) -> System:
+        gains = 1 + fit.state.fitted[f"{self.name}.errors"]
+        return System.of(fit, element_echoes(fit, radar_of(fit.before[self.name]), gains))
+
+
+def _factor(system: System, faulty: Tensor) -> Tensor:
+    """The Cholesky factor of the posterior precision, in which only the `faulty` [batch, n] have data."""
+    free = faulty.repeat(1, 2)
+    prior = torch.diag_embed(torch.full_like(system.descent, 2.0))
+    return cholesky(system.curvature * (free[:, None] & free[..., None]) + prior)

@@ -1,0 +1,65 @@
+"""Snapshots that a filter or oversampling has made alike, and that are fewer than they seem."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsbl.disturbance.interface import Disturbance, noted
+from torchsbl.model.tensors import abs2
+from torchsbl.solver.chance import gamma_level
+from torchsbl.solver.fit import Fit
+from torchsbl.solver.problem import NOISE_FLOOR, Problem, Solution
+from torchsbl.solver.state import State
+
+_LONGEST_RECORD = 4096  # snapshots: they fix the count to a few percent
+_STEPS_PER_OCTAVE = 4  # scenes of one count are solved together; a step changes stated errors by 9%
+
+
+@dataclass(frozen=True)
+class FilteredSnapshots(Disturbance):
+    """L snapshots whose noise has the autocorrelation ρ count as L / Σ|ρ(τ)|² (Bartlett, 1946).
+
+    The likelihood is that of so many `independent` ones with the same sample covariance.
+    """
+
+    independent: int = 0
+
+    def evident(self, problem: Problem) -> Iterator[tuple[Disturbance, Tensor]]:
+        columns = problem.y.shape[1]
+        # The noise is told from the echoes by the sample covariance, which takes twice its size in snapshots.
+        if problem.constant is not None or min(columns, _LONGEST_RECORD) < 2 * problem.samples:
+            return
+        steps = (_STEPS_PER_OCTAVE * _redundancy(problem.y[:, :_LONGEST_RECORD].flatten(2)).log2()).round()
+        for step in steps[steps > 0].unique().tolist():
+            yield FilteredSnapshots(max(1, round(columns / 2 ** (step / _STEPS_PER_OCTAVE)))), steps == step
+
+    def start(self, problem: Problem) -> dict[str, Tensor]:
+        return {}
+
+    def apply(self, problem: Problem, state: State) -> Problem:
+        y = problem.y * math.sqrt(self.independent / problem.snapshots)
+        return replace(problem, y=y, snapshots=self.independent)
+
+    def report(self, fit: Fit, solution: Solution) -> Solution:
+        return noted(solution, filtered_snapshots=torch.full_like(solution.noise, self.independent))
+
+
+def _redundancy(y: Tensor) -> Tensor:
+    """Σ|ρ(τ)|² [batch] of the noise in y [batch, snapshots, samples], or 1 where it may be white.
+
+    The noise is the weakest third of the principal components. By Parseval's theorem the sum is the mean
+    square of their spectrum, which a mean of m periodograms overstates by 1 + 1/m.
+    """
+    length, count = y.shape[1], max(1, round(y.shape[2] / 3))
+    y = y - y.mean(1, keepdim=True)
+    weakest = y @ torch.linalg.eigh(y.mH @ y).eigenvectors[..., :count]
+    spectra = abs2(torch.fft.fft(weakest, dim=1, norm="ortho")) + NOISE_FLOOR
+    spectrum = (spectra / spectra.mean(1, keepdim=True)).mean(-1)
+    spread = spectrum.square().mean(-1) - 1
+    # For white noise that has a mean of 1/m and a variance of 2 (1 + 1/m) / (L m²), and is skewed by peaks.
+    shape = length / (2 + 2 / count) / (1 + 3 / count) ** 2
+    level = 1 + (gamma_level(shape) / shape - 1) / (1 + 3 / count) * (1 + 1 / count)
+    return ((1 + spread) / (1 + 1 / count)).where(spread * count > level, 1.0)

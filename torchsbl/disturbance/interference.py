@@ -1,0 +1,81 @@
+"""Noise that is correlated across the receivers and white in time, such as a jammer's."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsbl.disturbance.interface import Disturbance, noted
+from torchsbl.solver.chance import eigenvalue_level, gamma_level
+from torchsbl.solver.fit import Fit, Score
+from torchsbl.solver.problem import Problem, Solution
+from torchsbl.solver.residual import largest_eigenvalue
+from torchsbl.solver.state import State
+
+
+class Interference(Disturbance):
+    """The noise is CN(0, σ² R ⊗ I), with R the identity plus a matrix of low rank.
+
+    Under known waveforms this is the GMANOVA model (Dogandžić and Nehorai, IEEE Signal Processing
+    Magazine, 2003). With one time sample, R could not be told from sources.
+    """
+
+    def score(self, fit: Fit) -> Score | None:
+        space, time = fit.problem.y.shape[2:]
+        if space == 1 or time == 1:
+            return None
+        rows = fit.evidence.snapshots * time
+        largest = largest_eigenvalue(fit.free.scatter)
+        nats, replaces = fit.score(largest, rows)
+        return Score(nats * (largest > eigenvalue_level(rows, space) * fit.free.noise), replaces)
+
+    def start(self, problem: Problem) -> dict[str, Tensor]:
+        batch, _, space, _ = problem.y.shape
+        eye = torch.eye(space, dtype=problem.y.dtype, device=problem.y.device).expand(batch, -1, -1)
+        return {f"{self.name}.vectors": eye, f"{self.name}.values": torch.ones_like(eye.real[:, 0])}
+
+    def apply(self, problem: Problem, state: State) -> Problem:
+        values = state.fitted[f"{self.name}.values"]
+        rows, space = problem.snapshots * problem.y.shape[3], problem.whitening.space
+        root = self._power(state, -0.5)
+        if space is not None:  # a channel that is left out stays so, whatever rounding does
+            root = root * space.any(-1)[..., None]
+        price = rows * values.log().sum(-1) + _price((values > 1).sum(-1), values.shape[1])
+        return replace(problem, whitening=problem.whitening.then_space(root), price=problem.price + price)
+
+    def update(self, fit: Fit) -> State:
+        """The principal components of the residual's scatter, as many as pay (Wax and Kailath, 1985).
+
+        What the amplitudes took from the scatter is put back, as in EM. The receivers' own noise is what
+        at least half of the components hold.
+        """
+        rows, space = fit.evidence.snapshots * fit.problem.y.shape[3], fit.channels.shape[1]
+        level = torch.linalg.eigvalsh(fit.scatter)[:, space // 2].div(rows).minimum(fit.noise)[:, None, None]
+        scatter = (fit.scatter + level * fit.leverage) / rows + level * torch.diag_embed(~fit.channels)
+        root = self._power(fit.state, 0.5)
+        values, vectors = (part.flip(-1) for part in torch.linalg.eigh(root @ scatter @ root))
+        values = values.clamp_min(1e-14 * values[:, :1]).clamp_min(torch.finfo(values.dtype).tiny)
+        ranks = torch.arange(space, device=values.device)
+        noise = values.flip(-1).cumsum(-1).flip(-1) / (space - ranks)
+        if fit.evidence.noise is not None:
+            noise, rest = fit.evidence.noise[:, None].expand_as(noise), noise
+        else:
+            rest = noise
+        logs = values.log().cumsum(-1) - values.log()
+        cost = rows * (logs + ranks + (space - ranks) * (noise.log() + rest / noise)) + _price(ranks, space)
+        rank = cost[:, : space // 2 + 1].argmin(-1, keepdim=True)
+        values = (values / noise.gather(1, rank)).where(ranks < rank, 1.0).clamp_min(1.0)
+        return fit.state.with_fitted({f"{self.name}.vectors": vectors, f"{self.name}.values": values})
+
+    def report(self, fit: Fit, solution: Solution) -> Solution:
+        return noted(solution, interference=(fit.state.fitted[f"{self.name}.values"] - 1).mean(-1))
+
+    def _power(self, state: State, exponent: float) -> Tensor:
+        """R to a power, [batch, S, S]."""
+        vectors, values = (state.fitted[f"{self.name}.{key}"] for key in ("vectors", "values"))
+        return (vectors * values[:, None] ** exponent) @ vectors.mH
+
+
+def _price(rank: Tensor, space: int) -> Tensor:
+    """A Hermitian matrix of rank q has q (2 S − q) real parameters."""
+    return gamma_level((rank * (2 * space - rank)).clamp_min(1).double() / 2)

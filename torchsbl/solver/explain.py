@@ -1,0 +1,242 @@
+"""The loop that explains a scene: fit points, try the disturbance that scores highest, keep it if it pays."""
+
+from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsbl.disturbance.interface import Disturbance
+from torchsbl.estimate import Status
+from torchsbl.model.tensors import indices, pad_slots
+from torchsbl.solver.chance import GROWING
+from torchsbl.solver.coherence import coherent, correlated_cost
+from torchsbl.solver.evidence import Evidence
+from torchsbl.solver.fit import Fit
+from torchsbl.solver.model import Model
+from torchsbl.solver.problem import Problem, Solution
+from torchsbl.solver.residual import unlike_noise
+from torchsbl.solver.restart import search_again
+from torchsbl.solver.search import Search
+from torchsbl.solver.state import State
+
+# Points that are added before the disturbances are asked; the allowance doubles if none of them pays.
+# Clean scenes seldom need more, and in a disturbed one each further point is a wasted fit.
+_FIRST_POINTS = 12
+
+
+class Outcome(NamedTuple):
+    """What became of the `scenes`. It replaces any earlier outcome of theirs."""
+
+    scenes: Tensor
+    model: Model
+    fit: Fit
+    solution: Solution
+
+
+class _Claims(NamedTuple):
+    """What each candidate promises, `nats` [batch, candidates], and `replaces` [batch, K, candidates]."""
+
+    nats: Tensor
+    replaces: Tensor
+
+
+@dataclass(frozen=True)
+class _Scenes:
+    """Scenes under one model, grown as far as `search` allows.
+
+    Attributes:
+        numbers: their places in the whole batch.
+        cut_short: a further point would have been taken, [batch].
+        spent: the candidates that have been in the model, [batch, candidates].
+    """
+
+    numbers: Tensor
+    problem: Problem
+    search: Search
+    state: State
+    cut_short: Tensor
+    spent: Tensor
+
+    def select(self, scenes: Tensor) -> "_Scenes":
+        problem, state = self.problem.select(scenes), self.state.select(scenes).packed()
+        return _Scenes(
+            self.numbers[scenes], problem, self.search, state, self.cut_short[scenes], self.spent[scenes]
+        )
+
+    def under(self, disturbances: tuple[Disturbance, ...]) -> "_Scenes":
+        model = Model(disturbances)
+        return replace(
+            self, search=replace(self.search, model=model), state=model.start(self.problem, self.state)
+        )
+
+
+@dataclass(frozen=True)
+class Explainer:
+    """Explains scenes by at most `most` points and any of the `candidates`, listed as they are undone.
+
+    Attributes:
+        start: the points from which the first search grows.
+    """
+
+    candidates: tuple[Disturbance, ...]
+    false_alarm: float
+    most: int
+    start: Callable[[Evidence, Search], State | None]
+
+    def __call__(self, problem: Problem) -> Iterator[Outcome]:
+        for numbers, evident, part in self._by_what_is_evident(problem):
+            model = Model(evident)
+            state = model.start(part)
+            view = model.view(part, state)[0]
+            search = Search.of(view, self.false_alarm, self.most)
+            limit, search = search.limit, replace(search, model=model, limit=min(search.limit, _FIRST_POINTS))
+            if (points := self.start(Evidence.of(view), search)) is not None:
+                state = replace(points, fitted=state.fitted)
+            state, cut_short = search.grow(part, state)
+            names = {disturbance.name for disturbance in evident}
+            spent = (
+                numbers.new_tensor([d.name in names for d in self.candidates]).bool().expand(len(numbers), -1)
+            )
+            yield from self._explain(_Scenes(numbers, part, search, state, cut_short, spent), evident, limit)
+
+    def _by_what_is_evident(
+        self, problem: Problem
+    ) -> Iterator[tuple[Tensor, tuple[Disturbance, ...], Problem]]:
+        """The scenes in groups, each with its evident disturbances, and compressed if nothing forbids that."""
+        found = [pair for candidate in self.candidates for pair in candidate.evident(problem)]
+        whole = torch.zeros(len(problem.y), dtype=torch.bool, device=problem.y.device)
+        for candidate in self.candidates if problem.compressible else ():
+            whole = whole if (needed := candidate.needs_snapshots(problem)) is None else whole | needed
+        marks = torch.stack([whole, *(mask for _, mask in found)], 1)
+        for kept, *has in marks.unique(dim=0).tolist() if marks.any() else [marks[0].tolist()]:
+            numbers = indices((marks == marks.new_tensor([kept, *has])).all(1))
+            evident = tuple(disturbance for (disturbance, _), it in zip(found, has, strict=True) if it)
+            part = problem.select(numbers)
+            yield numbers, evident, part if kept else part.compressed()
+
+    def _explain(self, scenes: _Scenes, evident: tuple[Disturbance, ...], limit: int) -> Iterator[Outcome]:
+        """Report `scenes` as they stand; then again wherever a disturbance or more points do better."""
+        scenes, record, (nats, replaces) = yield from self._examine(scenes)
+        beaten = torch.zeros_like(scenes.cut_short)
+        while (nats > 0).any():
+            best, choice = nats.max(1)
+            nats = nats.scatter(1, choice[:, None], 0.0)
+            for index in choice[best > 0].unique().tolist():
+                chosen = indices((best > 0) & (choice == index))
+                part = replace(scenes, state=scenes.state.without(replaces[..., index])).select(chosen)
+                trial, score = self._try(part, index)
+                if len(wins := indices(score < record[chosen])):
+                    beaten[chosen[wins]], nats[chosen[wins]] = True, 0.0
+                    for kept in _without_needless(trial.select(wins), evident):
+                        yield from self._explain(kept, evident, limit)
+        if scenes.search.limit < limit and len(chosen := indices(scenes.cut_short & ~beaten)):
+            part = scenes.select(chosen)
+            search = replace(part.search, limit=min(limit, 2 * part.search.limit))
+            state, cut_short = search.grow(part.problem, part.state)
+            yield from self._explain(
+                replace(part, search=search, state=state, cut_short=cut_short), evident, limit
+            )
+
+    def _examine(self, scenes: _Scenes) -> Generator[Outcome, None, tuple[_Scenes, Tensor, _Claims]]:
+        """Yield each scene's outcome. Return the scenes as fitted, their score, and the candidates' claims."""
+        state, search = scenes.state, scenes.search
+        record, waiting = torch.zeros_like(state.cost), torch.ones_like(scenes.cut_short)
+        nats = record.new_zeros(scenes.spent.shape)
+        replaces = waiting.new_zeros(*state.active.shape, len(self.candidates))
+        while waiting.any():
+            group = scenes.state.smallest(waiting & (scenes.cut_short == scenes.cut_short[waiting].any()))
+            waiting[group] = False
+            part = scenes.select(group)
+            fit, last = _settled(part)
+            state, record[group] = state.updated(group, fit.state), _score(search, fit)
+            for index, candidate in enumerate(self.candidates):
+                if not part.spent[:, index].all() and (score := candidate.score(fit)) is not None:
+                    nats[group, index] = score.nats.nan_to_num(0.0) * ~part.spent[:, index]
+                    replaces[group, :, index] = pad_slots(score.replaces, replaces.shape[1])
+            solution = search.model.solution(last)
+            mismatch = unlike_noise(last.free.residual, last.free.noise, last.evidence.snapshots)
+            status = solution.status.masked_fill(mismatch, Status.MODEL_MISMATCH)
+            status = status.masked_fill(part.cut_short, Status.COMPONENT_LIMIT)
+            yield Outcome(part.numbers, search.model, last, replace(solution, status=status))
+        return replace(scenes, state=state), record, _Claims(nats, replaces[:, : state.active.shape[1]])
+
+    def _try(self, scenes: _Scenes, index: int) -> tuple[_Scenes, Tensor]:
+        """`scenes` searched again with one more candidate, and their score."""
+        present = {d.name: d for d in (*scenes.search.model.disturbances, self.candidates[index])}
+        scenes = scenes.under(tuple(present[d.name] for d in self.candidates if d.name in present))
+        search, problem = scenes.search, scenes.problem
+        state = search.model.cycle(problem, scenes.state, 10 * GROWING, steps=1)[0]
+        # Many points stood in for the disturbance. They grow afresh, with it held so that it takes none.
+        if len(held := indices(state.count > 0)):
+            part = state.select(held)
+            view = search.model.view(problem.select(held), part)[0]
+            points = replace(search, model=Model()).grow(view, Model().start(view))[0]
+            state = state.updated(held, replace(points, fitted=part.fitted))
+        state, cut_short = search.grow(problem, state.packed())
+        score = _score(search, search.model.at(problem, state))
+        spent = scenes.spent.index_fill(1, scenes.numbers.new_tensor([index]), True)
+        return replace(scenes, state=state, cut_short=cut_short, spent=spent), score
+
+
+def final(outcomes: Iterable[Outcome]) -> list[Outcome]:
+    """The last of the `outcomes` of each scene."""
+    kept: list[Outcome] = []
+    for outcome in reversed(list(outcomes)):
+        later = torch.cat([other.scenes for other in kept]) if kept else outcome.scenes[:0]
+        if len(own := indices(~torch.isin(outcome.scenes, later))):
+            scenes, model, fit, solution = outcome
+            kept.append(Outcome(scenes[own], model, fit.select(own), solution.select(own)))
+    return kept
+
+
+def _score(search: Search, fit: Fit) -> Tensor:
+    """That of `search`, under the better of independent and correlated amplitudes."""
+    state = fit.state
+    if fit.evidence.snapshots > 1 and len(scenes := indices(coherent(fit.posterior))):
+        cost = correlated_cost(fit.free.posterior.select(scenes)).minimum(state.cost[scenes])
+        state = replace(state, cost=state.cost.index_copy(0, scenes, cost))
+    return search.score(fit.evidence, state)
+
+
+def _settled(scenes: _Scenes) -> tuple[Fit, Fit]:
+    """The final points of `scenes` under the usual prior, and as they are reported.
+
+    Coherent echoes are searched again and reported as one draw from the prior, with the disturbances held.
+    Scenes that were cut short are left as they are, since their points are not the last word.
+    """
+    search, problem, model = scenes.search, scenes.problem, scenes.search.model
+    if scenes.cut_short.all():
+        fit = model.at(problem, scenes.state)
+        return fit, fit
+    fit = model.at(problem, *search.prune(problem, scenes.state))
+    if not len(chosen := indices(coherent(fit.posterior))):
+        return fit, fit
+    snapshots, part = fit.evidence.snapshots, fit.state.select(chosen).packed()
+    looks = fit.evidence.looks.index_fill(0, chosen, 1.0)
+    view = replace(fit.problem, looks=looks).select(chosen)
+    points = search_again(
+        replace(search, model=Model()), view, replace(part, ridge=part.ridge / snapshots, fitted={})
+    )
+    state = fit.state.updated(chosen, replace(points, fitted=part.fitted))
+    last = model.at(replace(problem, looks=looks), state)
+    if snapshots == 1:
+        return last, last
+    return model.at(problem, replace(state, ridge=state.ridge * (snapshots / looks)[:, None])), last
+
+
+def _without_needless(scenes: _Scenes, evident: tuple[Disturbance, ...]) -> Iterator[_Scenes]:
+    """`scenes` in groups, each without the disturbances that no longer pay their price."""
+    disturbances = scenes.search.model.disturbances
+    for disturbance in disturbances if len(disturbances) > len(evident) + 1 else ():
+        if disturbance in evident:
+            continue
+        fewer = scenes.under(tuple(other for other in disturbances if other is not disturbance))
+        needless = fewer.search.model.at(fewer.problem, fewer.state).state.cost < scenes.state.cost
+        if needless.any():
+            yield from _without_needless(fewer.select(indices(needless)), evident)
+            if needless.all():
+                return
+            scenes = scenes.select(indices(~needless))
+    yield scenes

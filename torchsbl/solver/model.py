@@ -1,0 +1,105 @@
+"""Points beside some disturbances, fitted by block coordinate descent on the evidence."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsbl.disturbance.interface import Disturbance
+from torchsbl.model.tensors import indices
+from torchsbl.solver.chance import FINAL, GROWING
+from torchsbl.solver.evidence import Evidence, Posterior
+from torchsbl.solver.finish import report
+from torchsbl.solver.fit import Fit
+from torchsbl.solver.problem import Problem, Solution
+from torchsbl.solver.refine import descend
+from torchsbl.solver.state import State
+
+_CYCLES = 12  # each gains a steady factor on the misfit, so a dozen span the dynamic range
+_STEPS = 4  # of the points in one cycle: Fisher scoring from a neighbouring optimum needs two or three
+
+
+@dataclass(frozen=True)
+class Model:
+    """The `disturbances` of some scenes, in the order in which they are undone. None means white noise."""
+
+    disturbances: tuple[Disturbance, ...] = ()
+
+    def start(self, problem: Problem, state: State | None = None) -> State:
+        """The points of `state`, or none, with the parameters of this model's disturbances alone."""
+        if state is None:
+            coords = problem.y.real.new_zeros(len(problem.y), 1, len(problem.dictionary.axes))
+            state = State.at(coords, torch.ones_like(coords[..., 0]), coords[..., 0].bool())
+        fitted = {}
+        for disturbance in self.disturbances:
+            known = {k: v for k, v in state.fitted.items() if k.partition(".")[0] == disturbance.name}
+            fitted |= known or disturbance.start(problem)
+        return replace(state, fitted=fitted)
+
+    def view(self, problem: Problem, state: State) -> tuple[Problem, dict[str, Problem]]:
+        """`problem` as the disturbances leave it, and as each of them met it."""
+        before = {}
+        for disturbance in self.disturbances:
+            before[disturbance.name], problem = problem, disturbance.apply(problem, state)
+        return problem, before
+
+    def at(self, problem: Problem, state: State, posterior: Posterior | None = None) -> Fit:
+        """The fit at `state` as it stands, whose `posterior` may be at hand."""
+        problem, before = self.view(problem, state)
+        if posterior is None:
+            posterior = Evidence.of(problem).posterior(state.coords, state.active, state.ridge, slopes=True)
+        return Fit(problem, before, replace(state, cost=posterior.cost), posterior)
+
+    def fit(self, problem: Problem, state: State, tolerance: float) -> tuple[State, Posterior]:
+        """Maximise the evidence at a fixed number of points. The posterior of any points has slopes."""
+        if self.disturbances:
+            return self.cycle(problem, state, tolerance)
+        evidence = Evidence.of(problem)
+        if tolerance > FINAL and not state.active.any():
+            posterior = evidence.posterior(state.coords, state.active, state.ridge)
+            return replace(state, cost=posterior.cost), posterior
+        return descend(evidence, state, tolerance, hasty=tolerance > FINAL)
+
+    def solution(self, fit: Fit) -> Solution:
+        """What `fit` says of its points and of each disturbance."""
+        solution = report(fit.posterior, fit.state, fit.free.posterior)
+        for disturbance in self.disturbances:
+            solution = disturbance.report(fit, solution)
+        return solution
+
+    def amplitudes(self, problem: Problem, state: State, posterior: Posterior) -> Tensor:
+        """The posterior mean [batch, K, columns] of `problem`, if `posterior` is of its compressed form."""
+        view = self.view(problem, state)[0]
+        atoms = view.whitening.of_atoms(view.dictionary.atoms(state.coords).masked(state.active))
+        scale = math.sqrt(problem.snapshots / view.snapshots)
+        return (scale * posterior.sigma) @ atoms.project(view.whitening.apply(view.y))
+
+    def cycle(
+        self, problem: Problem, state: State, tolerance: float, steps: int = _STEPS
+    ) -> tuple[State, Posterior]:
+        """Move the points by some `steps` and update each disturbance, scene by scene, until that gains little."""
+        scenes, part, fitted = torch.arange(len(problem.y), device=problem.y.device), problem, state
+        for cycle in range(_CYCLES):
+            view, before = self.view(part, state)
+            state, posterior = descend(Evidence.of(view), state, tolerance, steps=steps)
+            fit = Fit(view, before, state, posterior)
+            for disturbance in self.disturbances:
+                fit = self._updated(part, fit, disturbance.update(fit))
+            # As in the points' own descent, a flat valley is slow and gains little.
+            going = (state.cost - fit.state.cost > tolerance * 2**cycle) | (
+                ~state.converged & (steps == _STEPS)
+            )
+            fitted = fitted.updated(scenes, fit.state)
+            if not len(going := indices(going)):
+                break
+            part, scenes, state = part.select(going), scenes[going], fit.state.select(going)
+        return fitted, (fit if len(fit.problem.y) == len(problem.y) else self.at(problem, fitted)).posterior
+
+    def _updated(self, problem: Problem, fit: Fit, state: State | None) -> Fit:
+        """The fit at `state`, but for the scenes in which that is plainly worse."""
+        if state is None:
+            return fit
+        trial = self.at(problem, state)
+        sound = trial.state.cost < fit.state.cost + GROWING
+        return trial if sound.all() else self.at(problem, state.where(sound, fit.state))

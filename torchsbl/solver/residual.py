@@ -1,0 +1,44 @@
+"""The last test of a scene: is what the fit leaves noise? Shapes are fixed, and nothing syncs."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsbl.model.tensors import abs2, diagonal, energy, take
+from torchsbl.solver.chance import CHANCE, eigenvalue_level
+
+_POWER_STEPS = 3  # an eigenvalue at the level is twice the mean one, so each step halves the error
+
+
+def unlike_noise(residual: Tensor, noise: Tensor, snapshots: int) -> Tensor:
+    """Where [batch] the whitened `residual` [batch, columns, S, T] is not white noise of variance `noise`.
+
+    Roy's largest root is tested along snapshots, space and time, and so is the largest sample. A fit only
+    takes dimensions away from noise, so these one-sided tests need no correction for it.
+    """
+    columns, space, time = residual.shape[1:]
+    samples = (residual.detach() * noise.detach().rsqrt()[:, None, None, None]).to(torch.complex64)
+    unfoldings = [(samples.flatten(2), snapshots, space * time)]
+    if space > 1 and time > 1:
+        unfoldings += [
+            (samples.flatten(1, 2), snapshots * space, time),
+            (samples.mT.flatten(1, 2), snapshots * time, space),
+        ]
+    failed = torch.zeros_like(noise, dtype=torch.bool)
+    for matrix, *shape in unfoldings:
+        matrix = matrix if matrix.shape[1] <= matrix.shape[2] else matrix.mT
+        failed = failed | (largest_eigenvalue(matrix @ matrix.conj_physical().mT) > eigenvalue_level(*shape))
+    if columns != snapshots:
+        return failed
+    return failed | (abs2(samples).flatten(1).amax(1) > math.log(columns * space * time / CHANCE))
+
+
+def largest_eigenvalue(gram: Tensor) -> Tensor:
+    """That of `gram` [batch, n, n], from below, by the power method: [batch]."""
+    trace = diagonal(gram).sum(-1).clamp_min(1e-20)
+    gram = gram * (1 / trace)[:, None, None]
+    vector = take(gram, diagonal(gram).argmax(-1, keepdim=True))
+    for _ in range(_POWER_STEPS):
+        last, vector = vector, vector.bmm(gram)
+    return trace * (energy(vector, 2) / energy(last, 2).clamp_min(1e-36)).sqrt()
