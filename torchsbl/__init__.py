@@ -10,16 +10,20 @@ from torchsbl.geometry import Location, locate
 from torchsbl.io import Capture, CaptureWarning, load_capture, save_capture
 from torchsbl.model.ambiguity import AmbiguityWarning
 from torchsbl.model.arrays import Array
+from torchsbl.model.axis import Axis
 from torchsbl.model.radar import Radar
-from torchsbl.model.waveforms import OFDM, Chirp, Pulses
+from torchsbl.model.signal_model import SignalModel
+from torchsbl.model.waveforms import OFDM, ChannelEstimates, Chirp, Pulses
 
 __all__ = [
     "OFDM",
     "AmbiguityWarning",
     "Array",
+    "Axis",
     "BlockMMSBL",
     "Capture",
     "CaptureWarning",
+    "ChannelEstimates",
     "Chirp",
     "Estimate",
     "FastSBL",
@@ -27,6 +31,7 @@ __all__ = [
     "Location",
     "Pulses",
     "Radar",
+    "SignalModel",
     "Status",
     "UnrolledSBL",
     "calibrate",

@@ -1,6 +1,7 @@
 """From angles and path length to position, and back. Batched and differentiable; radians and SI units.
 
 Positions are 3-D where an elevation is measured. Otherwise all is in plan view: heights are ignored.
+Where the placement differs from scene to scene, points and positions are [scenes..., K, ·].
 """
 
 import math
@@ -13,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchsbl.estimate import Estimate
-from torchsbl.model.arrays import Array
+from torchsbl.model.aperture import Aperture
+from torchsbl.model.arrays import in_space
 from torchsbl.model.radar import LIGHT_SPEED, Radar
 from torchsbl.model.tensors import TensorLike, as_tensor, constants
 
@@ -41,7 +43,7 @@ class Location:
         position: in the world frame, [..., 2], or [..., 3] where an elevation is measured.
         covariance: of the position, to first order, [..., 2, 2] or [..., 3, 3].
         tx_range, rx_range: the two legs of the path, [...].
-        valid: the measurements fix one point, in front of both arrays and off the baseline, [...].
+        valid: the measurements fix one point, in sight of both arrays and off the baseline, [...].
     """
 
     position: Tensor
@@ -70,15 +72,15 @@ def bearings(radar: Radar, positions: TensorLike) -> dict[str, Tensor]:
     positions = as_tensor("positions", positions)
     if positions.shape[-1:] not in ((2,), (3,)):
         raise ValueError(f"positions must have shape [..., 2] or [..., 3], got {list(positions.shape)}")
-    axes = [axis.name for axis in radar._angle_axes]
+    axes = [axis.name for axis in radar.angle_axes]
     ends = _ends(radar, axes, positions.shape[-1], positions.device)
     if ends is None:
         raise ValueError("tx and rx must each have a position and a boresight, got a radar without them")
     seen, path = {}, torch.zeros((), dtype=torch.float64, device=positions.device)
     for name, end in zip(("aod", "aoa"), ends, strict=True):
-        offset = _in_space(positions.double()) - end.place
-        ahead, left, up = (offset @ end.frame.T).unbind(-1)
-        if f"{'aoa' if radar.monostatic else name}_elevation" in axes:
+        offset = in_space(positions.double()) - end.place
+        ahead, left, up = _dot(offset[..., None, :], end.frame).unbind(-1)
+        if end.deep or f"{'aoa' if radar.monostatic else name}_elevation" in axes:
             seen[name] = torch.atan2(left, ahead)
         else:
             seen[name] = torch.atan2(left, _length(torch.stack([ahead, up], -1)).copysign(ahead))
@@ -149,27 +151,32 @@ def _is_placed(radar: Radar, axes: Sequence[str]) -> bool:
 
 @dataclass(frozen=True)
 class _End:
-    """An array in the world: its `place` [3], and the rows (ahead, left, up) of its `frame` [3, 3]."""
+    """An array in the world: its `place` [..., 3], and the rows (ahead, left, up) of its `frame` [..., 3, 3].
+
+    One that is `deep` measures angles all round, not direction sines in front.
+    """
 
     place: Tensor
     frame: Tensor
+    deep: bool
+
+    def row(self, index: int) -> Tensor:
+        return self.frame[..., index, :]
 
 
 def _ends(radar: Radar, axes: Sequence[str], dims: int, device: torch.device) -> tuple[_End, _End] | None:
     """The transmitter and the receiver, if they are placed."""
 
-    def end(*arrays: Array) -> _End:
-        place = next((a.position for a in arrays if a.position is not None), None)
-        turn = next((a.boresight for a in arrays if a.boresight is not None), 0.0)
+    def end(aperture: Aperture) -> _End:
+        place, turn = (radar.placement(aperture.name, name) for name in ("position", "boresight"))
         place = constants([0.0, 0.0], device) if place is None else place.to(device).double()
-        cos, sin = math.cos(turn), math.sin(turn)
-        return _End(
-            _in_space(place[:dims]), constants([cos, sin, 0, -sin, cos, 0, 0, 0, 1], device).view(3, 3)
-        )
+        turn = turn.to(place) if isinstance(turn, Tensor) else place.new_full((), turn or 0.0)
+        place, turn = place[..., None, :] if place.ndim > 1 else place, turn[..., None] if turn.ndim else turn
+        cos, sin, zero = turn.cos(), turn.sin(), torch.zeros_like(turn)
+        frame = torch.stack([cos, sin, zero, -sin, cos, zero, zero, zero, zero + 1], -1)
+        return _End(in_space(place[..., :dims]), frame.unflatten(-1, (3, 3)), aperture.deep)
 
-    if radar.monostatic:
-        return (end(radar.rx, radar.tx),) * 2
-    return (end(radar.tx), end(radar.rx)) if _is_placed(radar, axes) else None
+    return (end(radar.apertures[0]), end(radar.apertures[-1])) if _is_placed(radar, axes) else None
 
 
 @dataclass(frozen=True)
@@ -179,7 +186,8 @@ class _Fix:
     The errors of an array are Gaussian in the sines, not in the angles, so the fit is made there.
 
     Attributes:
-        sines: for each measured sine, the index of its end and of its row in that end's frame.
+        sines: for each measured sine, the index of its end and of its row in that end's frame. An array
+            with depth has the azimuth and elevation themselves in place of the sines to the left and up.
         rays: by end, the line of sight [..., 3], where all of it is measured.
         values: [..., M].
         whitener: the inverse root of their covariance, [..., M, M]; a stand-in where that is not `known`.
@@ -199,7 +207,7 @@ class _Fix:
     ) -> "_Fix":
         names = [name for name in (*_ANGLES, *_PATH_PER_UNIT) if name in axes]
         given = {name: points[..., axes.index(name)] for name in names}
-        values, slopes = _linear_measurements(given)
+        values, slopes = _linear_measurements(given, ends)
         for dim in (-1, -2):
             covariance = torch.stack([covariance.select(dim, axes.index(name)) for name in names], dim)
         known = covariance.isfinite().flatten(-2).all(-1)
@@ -212,7 +220,7 @@ class _Fix:
             if name in given and (dims == 2 or f"{name}_elevation" in given):
                 az, el = given[name], given.get(f"{name}_elevation", torch.zeros_like(given[name]))
                 local = torch.stack([az.cos() * el.cos(), az.sin() * el.cos(), el.sin()], -1)
-                rays[side] = local @ ends[side].frame
+                rays[side] = (local[..., None] * ends[side].frame).sum(-2)
         return cls(ends, dims, sines, rays, values, _inverse_root(covariance, 1e-9), known)
 
     @property
@@ -248,10 +256,10 @@ class _Fix:
         # At this error the angle between the rays is within _SIGMAS of 0 or π.
         sound = crossing | (error < 1 / (2 * _SIGMAS))
         baseline = self.ends[1].place - self.ends[0].place
-        share = (offsets[0] @ baseline / _length(baseline).square()).clamp(0, 1)
+        share = (_dot(offsets[0], baseline) / _length(baseline).square()).clamp(0, 1)
         sound = sound & (_length(offsets[0] - share[..., None] * baseline) > _ON_BASELINE * _length(baseline))
-        for side in {side for side, _ in self.sines}:
-            sound = sound & ((out, back)[side] @ self.ends[side].frame[0] > -1e-6)
+        for side in {side for side, _ in self.sines if not self.ends[side].deep}:
+            sound = sound & (_dot((out, back)[side], self.ends[side].row(0)) > -1e-6)
         return sound
 
     def _starts(self) -> list[tuple[Tensor, Tensor]]:
@@ -265,9 +273,10 @@ class _Fix:
             if len(self.rays) == 2:
                 reaches += [_reach_ray(ray, baseline, self.rays[0])] if side else []
             else:
+                reach = _reach_bearing if there.deep else _reach_cone
                 cones = [(i, row) for i, (end, row) in enumerate(self.sines) if end != side]
-                reaches += [_reach_cone(ray, baseline, there, row, self.values[..., i]) for i, row in cones]
-            starts += [(here.place + reach.where(ok, 1.0)[..., None] * ray, ok) for reach, ok in reaches]
+                reaches += [reach(ray, baseline, there, row, self.values[..., i]) for i, row in cones]
+            starts += [(here.place + far.where(ok, 1.0)[..., None] * ray, ok) for far, ok in reaches]
         return starts
 
     def _fuse(self, position: Tensor) -> Tensor:
@@ -275,7 +284,7 @@ class _Fix:
         misfit = self._misfit(position)
         length = torch.ones_like(misfit)
         for _ in range(_FUSION_STEPS):
-            trial = position + length[..., None] * _in_space(self._newton(position)[1])
+            trial = position + length[..., None] * in_space(self._newton(position)[1])
             tried = self._misfit(trial)
             # The slack lets a step of zero through: it carries the gradient of the fused position.
             better = tried <= misfit * (1 + 1e-9) + 1e-9
@@ -289,10 +298,22 @@ class _Fix:
         legs = [_length(offset)[..., None] for offset in offsets]
         towards = [offset / leg for offset, leg in zip(offsets, legs, strict=True)]
         values, rows = [], []
-        for side, row in self.sines:
-            along = self.ends[side].frame[row]
-            values.append((towards[side] @ along)[..., None])
-            rows.append((along - values[-1] * towards[side]) / legs[side])
+        for index, (side, row) in enumerate(self.sines):
+            end, along = self.ends[side], self.ends[side].row(row)
+            value = _dot(towards[side], along)[..., None]
+            slope = along - value * towards[side]
+            if end.deep:
+                ahead, left = (_dot(towards[side], end.row(n))[..., None] for n in (0, 1))
+                level = _length(torch.cat([ahead, left], -1))[..., None]
+                if row == 1:
+                    measured = self.values[..., index, None]
+                    turn = torch.atan2(left, ahead) - measured
+                    value = measured + torch.atan2(turn.sin(), turn.cos())
+                    slope = (ahead * along - left * end.row(0)) / level.square()
+                else:
+                    value, slope = torch.atan2(value, level), slope / level
+            values.append(value)
+            rows.append(slope / legs[side])
         if self.has_path:
             values.append(legs[0] + legs[1])
             rows.append(towards[0] + towards[1])
@@ -310,7 +331,7 @@ class _Fix:
         return spread, (spread @ (slopes.mT @ (self.whitener @ residual[..., None])))[..., 0]
 
 
-def _linear_measurements(given: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+def _linear_measurements(given: dict[str, Tensor], ends: tuple[_End, _End]) -> tuple[Tensor, Tensor]:
     """Direction sines and path [..., M] of the `given` axes, and their Jacobian [..., M, M]."""
     zero = torch.zeros_like(next(iter(given.values())))
     values, rows = [], []
@@ -318,6 +339,9 @@ def _linear_measurements(given: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         if name in _PATH_PER_UNIT:
             values.append(value * _PATH_PER_UNIT[name])
             slopes = {name: zero + _PATH_PER_UNIT[name]}
+        elif ends[name.startswith("aoa")].deep:
+            values.append(value)
+            slopes = {name: zero + 1}
         else:
             up = given.get(f"{name}_elevation", zero)
             values.append(value.sin() * up.cos())
@@ -328,7 +352,7 @@ def _linear_measurements(given: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
 
 def _reach_ray(ray: Tensor, baseline: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
     """How far along `ray` it comes closest to the `other`, which starts at `baseline`; whether it does."""
-    cosine, mine, theirs = (ray * other).sum(-1), ray @ baseline, other @ baseline
+    cosine, mine, theirs = (ray * other).sum(-1), _dot(ray, baseline), _dot(other, baseline)
     sine2 = torch.linalg.cross(ray, other).square().sum(-1)
     crossing = sine2 > 1e-14
     reach, other_reach = (
@@ -340,19 +364,32 @@ def _reach_ray(ray: Tensor, baseline: Tensor, other: Tensor) -> tuple[Tensor, Te
 def _reach_ellipse(ray: Tensor, baseline: Tensor, path: Tensor) -> tuple[Tensor, Tensor]:
     """How far along `ray` the two legs add up to `path`; whether they ever do."""
     longer = path > _length(baseline) * (1 + 1e-9)
-    return (path.square() - baseline.square().sum()) / (2 * (path - ray @ baseline)).where(
+    return (path.square() - baseline.square().sum(-1)) / (2 * (path - _dot(ray, baseline))).where(
         longer, 1.0
     ), longer
 
 
+def _reach_bearing(
+    ray: Tensor, baseline: Tensor, end: _End, row: int, azimuth: Tensor
+) -> tuple[Tensor, Tensor]:
+    """How far along `ray` a level ring at `baseline` sees it at `azimuth`; whether it does."""
+    cos, sin = azimuth.cos()[..., None], azimuth.sin()[..., None]
+    bearing, normal = cos * end.row(0) + sin * end.row(row), cos * end.row(row) - sin * end.row(0)
+    crossing = _dot(ray, normal).abs() > 1e-7
+    reach = _dot(baseline, normal) / _dot(ray, normal).where(crossing, 1.0)
+    return reach, crossing & (reach > 0) & (_dot(reach[..., None] * ray - baseline, bearing) > 0)
+
+
 def _reach_cone(ray: Tensor, baseline: Tensor, end: _End, row: int, sine: Tensor) -> tuple[Tensor, Tensor]:
     """How far along `ray` a line array at `baseline` sees it at `sine`; whether it does just once."""
-    axis, sine2 = end.frame[row], sine.square()
-    slope, start = ray @ axis, baseline @ axis
+    axis, sine2 = end.row(row), sine.square()
+    slope, start = _dot(ray, axis), _dot(baseline, axis)
     # (reach · slope − start)² = sine² |reach · ray − baseline|², with the sign of the sine kept in the root.
-    square, half = slope.square() - sine2, slope * start - sine2 * (ray @ baseline)
+    square, half = slope.square() - sine2, slope * start - sine2 * _dot(ray, baseline)
     across = torch.linalg.cross(ray, baseline.expand_as(ray))
-    under = (slope[..., None] * baseline - start * ray).square().sum(-1) - sine2 * across.square().sum(-1)
+    under = (slope[..., None] * baseline - start[..., None] * ray).square().sum(
+        -1
+    ) - sine2 * across.square().sum(-1)
     real = (under > _TINY) & (square.abs() > 1e-14)
     root, square = under.where(real, 1.0).sqrt(), square.where(real, 1.0)
     reaches, fits = [], []
@@ -360,8 +397,8 @@ def _reach_cone(ray: Tensor, baseline: Tensor, end: _End, row: int, sine: Tensor
         reaches.append((half + sign * sine * root) / square)
         offset = reaches[-1][..., None] * ray - baseline
         # (offset · axis) / sine, which is the distance from the array unless this is the mirrored cone.
-        distance = (sine * (start - slope * (ray @ baseline)) + sign * slope * root) / square
-        fits.append(real & (reaches[-1] > 0) & (distance > 0) & (offset @ end.frame[0] > 0))
+        distance = (sine * (start - slope * _dot(ray, baseline)) + sign * slope * root) / square
+        fits.append(real & (reaches[-1] > 0) & (distance > 0) & (_dot(offset, end.row(0)) > 0))
     return reaches[0].where(fits[0], reaches[1]), fits[0] ^ fits[1]
 
 
@@ -375,8 +412,8 @@ def _inverse_root(matrix: Tensor, loading: float) -> Tensor:
     return torch.linalg.solve_triangular(root, eye, upper=False)
 
 
-def _in_space(vector: Tensor) -> Tensor:
-    return torch.nn.functional.pad(vector, (0, 3 - vector.shape[-1]))
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1)
 
 
 def _length(vector: Tensor) -> Tensor:

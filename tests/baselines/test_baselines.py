@@ -119,7 +119,7 @@ def test_the_factored_grid_equals_its_dense_dictionary(radar):
     dictionary = RadarDictionary.build(radar, x)
     grid = Grid.of(dictionary, 1.5)
     atoms = torch.nn.functional.normalize(dictionary.atoms(grid.coords[None]).dense()[0], dim=1).T
-    weights = grid.power(y)
+    weights = grid.power(y, y.shape[1])
     covariance = (atoms * weights.flatten()) @ atoms.mH
     torch.testing.assert_close(weights.flatten(), (y[0].flatten(1) @ atoms.conj()).abs().square().mean(0))
     torch.testing.assert_close(grid.covariance(weights)[0], covariance)

@@ -12,14 +12,6 @@ from torchsbl.model.radar_dictionary import RadarDictionary
 LINE, OTHER = [0.0, 0.4, 1.1, 1.5], [0.2, -0.3, -0.8]
 SQUARE = [[0.0, 0.0], [0.5, 0.0], [0.0, 0.5], [0.5, 0.6]]
 PULSES, TONES = Pulses(40e-6), OFDM(120e3, 1 / 480e3)
-SETUPS = {
-    "bistatic": (Radar(30e9, PULSES, Array(OTHER), Array(LINE)), (5,)),
-    "monostatic": (Radar(30e9, PULSES, Array(OTHER), Array(LINE), monostatic=True), (5,)),
-    "monostatic planar": (Radar(30e9, PULSES, Array(OTHER), Array(SQUARE), monostatic=True), (5,)),
-    "line to planar": (Radar(30e9, PULSES, Array(OTHER), Array(SQUARE)), (5,)),
-    "ofdm": (Radar(30e9, TONES, Array(SQUARE), Array(LINE)), (3, 8)),
-    "direction finding": (Radar(30e9, PULSES, Array(1), Array(LINE)), (1,)),
-}
 
 
 def gaussian(*shape, seed=0):
@@ -69,35 +61,104 @@ def test_ofdm_echo_equals_a_time_domain_link_with_a_real_prefix():
     np.testing.assert_allclose(seen, expected, atol=1e-10)
 
 
-@pytest.fixture(params=SETUPS)
-def setup(request):
-    radar, shape = SETUPS[request.param]
-    dictionary = RadarDictionary.build(radar, gaussian(2, radar.tx.size, *shape))
-    return dictionary, 0.3 * gaussian(2, 3, len(dictionary.axes), seed=3).real
+def somewhere(dictionary):
+    return 0.3 * gaussian(2, 3, len(dictionary.axes), seed=3).real
+
+
+def as_samples(dictionary, echo):
+    """An echo from the definitions, along the factors of the atoms."""
+    return dictionary.arranged(torch.from_numpy(echo).reshape(1, 1, dictionary.channels, -1))
+
+
+def test_every_kind_of_echo_follows_its_definition(setup, defined_echo):
+    radar, x, dictionary = setup
+    points = dictionary.to_points(dictionary.clamp(3 * somewhere(dictionary)) / 2)[0]
+    expected = defined_echo(radar, x[1], **dict(zip(dictionary.names, points[1, 2].tolist(), strict=True)))
+    atoms = dictionary.atoms(dictionary.to_coords(points))
+    torch.testing.assert_close(atoms.dense()[1, 2], as_samples(dictionary, expected).flatten())
+    assert dictionary.times.shape == atoms.time.shape[-1:]
 
 
 def test_slopes_are_the_derivatives_of_the_atoms(setup):
-    dictionary, coords = setup
+    dictionary, coords = setup[2], somewhere(setup[2])
     slopes = dictionary.atoms(coords, slopes=True).dense()[:, 3:].split(3, 1)
-    for slope, along in zip(slopes, torch.eye(coords.shape[-1], dtype=torch.float64), strict=True):
+    for axis, along in enumerate(torch.eye(coords.shape[-1], dtype=torch.float64)):
         ahead, behind = (dictionary.atoms(coords + h * along).dense() for h in (1e-6, -1e-6))
-        torch.testing.assert_close(slope, (ahead - behind) / 2e-6, atol=1e-6, rtol=0)
+        torch.testing.assert_close(slopes[axis], (ahead - behind) / 2e-6, atol=1e-6, rtol=0)
+        alone = dictionary.slope(coords, axis).dense().unflatten(1, (-1, 3)).sum(1)
+        torch.testing.assert_close(alone, slopes[axis])
 
 
 def test_factored_products_equal_dense_ones(setup):
-    dictionary, coords = setup
+    dictionary, coords = setup[2], somewhere(setup[2])
     atoms = dictionary.atoms(coords, slopes=True)
     dense, amplitudes = atoms.dense(), gaussian(2, 3, 4, seed=4)
-    y = gaussian(2, 4, dictionary.legs[0], dictionary.legs[2], seed=5)
+    y = gaussian(2, 4, atoms.space.shape[-1], atoms.time.shape[-1], seed=5)
     torch.testing.assert_close(atoms.gram(), dense.conj() @ dense.mT)
     torch.testing.assert_close(atoms.project(y), dense.conj() @ y.flatten(2).mT)
     torch.testing.assert_close(atoms.synthesise(amplitudes).flatten(2), amplitudes.mT @ dense[:, :3])
-    torch.testing.assert_close(dictionary.per_transmitter(coords).sum(2), atoms.time[:, 0])
+    if dictionary.coded or dictionary.switched:
+        torch.testing.assert_close(dictionary.per_transmitter(coords).sum(2), atoms.time[:, 0])
 
 
 def test_points_invert_coordinates_with_the_jacobian_of_autograd(setup):
-    dictionary, coords = setup
-    points, jacobian = dictionary.to_points(coords[0, 0])
-    torch.testing.assert_close(dictionary.to_coords(points), coords[0, 0])
-    expected = torch.autograd.functional.jacobian(lambda c: dictionary.to_points(c)[0], coords[0, 0])
+    dictionary, coords = setup[2], somewhere(setup[2])[0, 0]
+    points, jacobian = dictionary.to_points(coords)
+    torch.testing.assert_close(dictionary.to_coords(points), coords)
+    expected = torch.autograd.functional.jacobian(lambda c: dictionary.to_points(c)[0], coords)
     torch.testing.assert_close(jacobian, expected)
+
+
+def test_wrapping_changes_an_atom_by_a_known_factor(setup):
+    dictionary = setup[2]
+    coords = 5 * somewhere(dictionary) + dictionary.period
+    wrapped = dictionary.wrap(coords)
+    factors = dictionary.amplitude_factors(coords, wrapped)[..., None]
+    torch.testing.assert_close(dictionary.atoms(coords).dense(), factors * dictionary.atoms(wrapped).dense())
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_delay_is_a_phase_on_the_tones(centred):
+    radar = Radar(30e9, OFDM(120e3, 2e-6, centred=centred), Array(2), Array(2), rx_combiner=gaussian(3, 2, 2))
+    dictionary = RadarDictionary.build(radar, gaussian(1, 2, 3, 7))
+    points = torch.tensor([[[0.1, 0.2, 0.0, 0.0], [0.1, 0.2, 0.0, 1e-6]]], dtype=torch.float64)
+    early, late = dictionary.atoms(dictionary.to_coords(points)).time[0, 0]
+    turned = dictionary.to_tones(early) * torch.exp(-2j * math.pi * 1e-6 * dictionary.tones)
+    torch.testing.assert_close(dictionary.to_time(turned), late)
+
+
+def test_still_echoes_lie_in_the_span_of_the_still_codes(setup):
+    dictionary = setup[2]
+    points = dictionary.to_points(dictionary.clamp(somewhere(dictionary)))[0]
+    points = points * torch.tensor([name != "doppler" for name in dictionary.names])
+    coords = dictionary.to_coords(points)
+    if isinstance(setup[0].waveform, OFDM):
+        coords[..., -1] = dictionary.centre[-1]
+    time, codes = dictionary.atoms(coords).time[:, 0], dictionary.still_codes()
+    left = time - time @ torch.linalg.pinv(codes, rtol=1e-10) @ codes
+    assert left.norm() < 1e-3 * time.norm()
+    if "doppler" in dictionary.names:
+        torch.testing.assert_close(dictionary.still_doppler(coords), coords[..., dictionary.motion.axis])
+
+
+def test_the_root_of_the_clutter_ridge_has_the_covariance_of_many_still_points():
+    radar = Radar(30e9, PULSES, Array(2, boresight=0.0), Array(4, boresight=2.0, velocity=[30.0, 20.0]))
+    dictionary = RadarDictionary.build(radar, gaussian(1, 2, 12))
+    angles = math.pi * ((torch.arange(100.0, dtype=torch.float64) + 0.5) / 100 - 0.5)
+    points = torch.cartesian_prod(angles, angles, angles.new_zeros(1))[None]
+    many, root = (
+        dictionary.atoms(dictionary.to_coords(points)).dense()[0],
+        dictionary.still_echoes()[0].flatten(1),
+    )
+    torch.testing.assert_close(root.mT @ root.conj(), many.mT @ many.conj() / len(many), atol=5e-3, rtol=0)
+    assert len(root) < 30
+
+
+def test_the_direct_path_is_where_the_placement_puts_it():
+    tx = Array(3, position=[0.0, 0.0], boresight=0.0, velocity=[3.0, 0.0])
+    rx = Array([[0, 0, 0], [0.4, 0, 0], [0, 0, 0.4]], position=[40.0, 30.0], boresight=math.pi / 2)
+    dictionary = RadarDictionary.build(Radar(30e9, TONES, tx, rx), gaussian(1, 3, 2, 8))
+    expected = [math.atan2(3, 4), math.atan2(4, -3), 0.0, 50 / 299_792_458]
+    assert dictionary.to_points(dictionary.direct_path)[0].tolist() == pytest.approx(expected, abs=1e-11)
+    unplaced = RadarDictionary.build(Radar(30e9, TONES, Array(2), Array(2)), gaussian(1, 2, 2, 8))
+    assert unplaced.direct_path.isnan().tolist() == [True, True, False, True]

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsbl.estimators.base import Estimator
 from torchsbl.model.atoms import Atoms
-from torchsbl.model.radar import Radar
+from torchsbl.model.build import Model
 from torchsbl.model.tensors import cholesky, diagonal, energy, positive_integer
 from torchsbl.solver.finish import least_squares
 from torchsbl.solver.problem import Problem, Solution
@@ -14,7 +14,7 @@ from torchsbl.solver.problem import Problem, Solution
 class ToldCount(Estimator):
     """Reports exactly `count` scatterers, with least-squares amplitudes. Subclasses supply `_find`."""
 
-    def __init__(self, radar: Radar, count: int) -> None:
+    def __init__(self, radar: Model, count: int) -> None:
         super().__init__(radar, positive_integer("count", count))
 
     def _solve(self, problem: Problem) -> Solution:

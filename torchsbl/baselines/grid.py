@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchsbl.baselines.fitting import ToldCount
 from torchsbl.model.axis import Axis
+from torchsbl.model.build import Model
 from torchsbl.model.dictionary import Dictionary
-from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import energy, positive
 from torchsbl.solver.problem import Problem
 
@@ -18,11 +18,11 @@ _VALUES_PER_CHUNK, _MOST_VALUES = 2**20, 2**25
 
 @dataclass(frozen=True)
 class Grid:
-    """Unit-norm atoms: Φ receive beams times M combinations of the other axes. Maps are [batch, Φ, M].
+    """Unit-norm atoms: Φ space factors times M combinations of the other axes. Maps are [batch, Φ, M].
 
     Attributes:
         coords: cells, [Φ · M, D].
-        sides: for each axis, arrival axes first: its number of points, and whether it wraps round.
+        sides: for each axis, the space factor's first: its number of points, and whether it wraps round.
         space: [batch, Φ, rx].
         time: [batch, 1, M, T]; [batch, Φ, M, T] if the radar is monostatic.
     """
@@ -34,14 +34,14 @@ class Grid:
 
     @classmethod
     def of(cls, dictionary: Dictionary, oversampling: float) -> "Grid":
-        axes = sorted(dictionary.axes, key=lambda axis: not axis.name.startswith("aoa"))
+        axes = sorted(dictionary.axes, key=lambda axis: axis not in dictionary.space_axes)
         ticks = [_ticks(axis, oversampling) for axis in axes]
-        values = (torch.tensor(t, dtype=torch.float64, device=dictionary.x.device) for t in ticks)
+        values = (torch.tensor(t, dtype=dictionary.dtype, device=dictionary.device) for t in ticks)
         mesh = torch.meshgrid(*values, indexing="ij")
         coords = torch.stack([mesh[axes.index(axis)] for axis in dictionary.axes], -1)
-        beams = math.prod(len(t) for t, axis in zip(ticks, axes, strict=True) if axis.name.startswith("aoa"))
-        coords, batch = coords.view(beams, -1, len(axes)), len(dictionary.x)
-        aimed = coords if dictionary.radar.monostatic else coords[:1]
+        beams = math.prod(len(t) for t in ticks[: len(dictionary.space_axes)])
+        coords, batch = coords.view(beams, -1, len(axes)), dictionary.scenes
+        aimed = coords[:1] if dictionary.separable else coords
         space = dictionary.atoms(coords[:, 0].expand(batch, -1, -1)).space[:, 0]
         time = dictionary.atoms(aimed.flatten(0, 1).expand(batch, -1, -1)).time[:, 0]
         sides = tuple((len(t), _wraps(axis)) for t, axis in zip(ticks, axes, strict=True))
@@ -50,10 +50,10 @@ class Grid:
     def select(self, scenes: Tensor) -> "Grid":
         return replace(self, space=self.space[scenes], time=self.time[scenes])
 
-    def power(self, y: Tensor) -> Tensor:
-        """The map of mean |aᴴ y|² over the snapshots of y [batch, snapshots, rx, T]."""
+    def power(self, y: Tensor, snapshots: int) -> Tensor:
+        """The map of mean |aᴴ y|² over the `snapshots` that y [batch, columns, rx, T] stands for."""
         beamed = torch.einsum("bfr,blrt->bflt", self.space, y.conj())
-        return energy(self.time @ beamed.mT) / y.shape[1]
+        return energy(self.time @ beamed.mT) / snapshots
 
     def covariance(self, weights: Tensor) -> Tensor:
         """Σ weight · a aᴴ over a map of `weights`, [batch, rx · T, rx · T]."""
@@ -86,7 +86,7 @@ class Grid:
 class OnGrid(ToldCount):
     """Chooses among grid points, `oversampling` to a resolution cell. Subclasses supply `_choose`."""
 
-    def __init__(self, radar: Radar, count: int, oversampling: float) -> None:
+    def __init__(self, radar: Model, count: int, oversampling: float) -> None:
         super().__init__(radar, count)
         self.oversampling = positive("oversampling", oversampling)
 
@@ -97,7 +97,7 @@ class OnGrid(ToldCount):
             raise ValueError(
                 f"oversampling={self.oversampling:g} gives {points} grid points and {values} values a scene, "
                 f"but count needs {self.max_components} points and the limit is {_MOST_VALUES} values: "
-                "change it, narrow the radar's search limits, or use NewtonisedOMP or MUSIC"
+                "change it, narrow the search limits, or use NewtonisedOMP or MUSIC"
             )
         size = max(1, _VALUES_PER_CHUNK // values)
         parts = (problem.select(slice(start, start + size)) for start in range(0, len(problem.y), size))

@@ -9,7 +9,7 @@ from torchsbl.baselines.fitting import least_needed, residual_of
 from torchsbl.baselines.newton import climb, products_with
 from torchsbl.estimate import Status
 from torchsbl.estimators.base import Estimator
-from torchsbl.model.radar import Radar
+from torchsbl.model.build import Model
 from torchsbl.model.tensors import energy, indices, probability, take
 from torchsbl.solver.finish import least_squares
 from torchsbl.solver.problem import NOISE_FLOOR, Problem, Solution
@@ -31,13 +31,13 @@ class NewtonisedOMP(Estimator):
         max_components: the slots of the result, targets and clutter together.
     """
 
-    def __init__(self, radar: Radar, false_alarm: float = 1e-3, max_components: int = 24) -> None:
+    def __init__(self, radar: Model, false_alarm: float = 1e-3, max_components: int = 24) -> None:
         super().__init__(radar, max_components)
         self.false_alarm = probability("false_alarm", false_alarm)
 
     @torch.no_grad()
     def _solve(self, problem: Problem) -> Solution:
-        snapshots, samples = problem.y.shape[1], problem.y[0, 0].numel()
+        snapshots, samples = problem.snapshots, problem.y[0, 0].numel()
         threshold = snapshots * peak_ratio(self.false_alarm, snapshots, problem.dictionary.axes)
         coords, valid, cut_short = _grow(problem, threshold, min(self.max_components, samples - 1))
         _prune(problem, coords, valid, threshold)
@@ -84,7 +84,7 @@ def _prune(problem: Problem, coords: Tensor, valid: Tensor, threshold: float) ->
 def _noise(problem: Problem, residual: Tensor, count: int) -> Tensor:
     if problem.noise is not None:
         return problem.noise
-    freedom = residual.shape[1] * (residual[0, 0].numel() - count)
+    freedom = problem.snapshots * (residual[0, 0].numel() - count)
     return (energy(residual, 3) / freedom).clamp_min(NOISE_FLOOR)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsbl.baselines.fitting import least_needed, residual_of
 from torchsbl.baselines.grid import Grid, OnGrid
-from torchsbl.model.radar import Radar
+from torchsbl.model.build import Model
 from torchsbl.model.tensors import cholesky, energy, indices, positive, take
 from torchsbl.solver.problem import Problem
 
@@ -24,7 +24,7 @@ class _Reweighted(OnGrid):
         return max(super()._values_per_scene(points, scene), scene[1:].numel() ** 2)
 
     def _choose(self, problem: Problem, grid: Grid) -> tuple[Tensor, Tensor]:
-        weights, whole = grid.power(problem.y), (problem, grid)
+        weights, whole = grid.power(problem.y, problem.snapshots), (problem, grid)
         weights = weights * (problem.y[0, 0].numel() / weights.sum((1, 2), keepdim=True).clamp_min(1e-30))
         running = torch.arange(len(weights), device=weights.device)
         for _ in range(_MOST_ITERATIONS):
@@ -40,7 +40,7 @@ class _Reweighted(OnGrid):
     def _iterate(self, problem: Problem, grid: Grid, weights: Tensor) -> Tensor:
         y, count = problem.y, self.max_components
         misfit = _misfit(problem, *grid.peaks(weights, count))
-        noise = (misfit / (y.shape[1] * (y[0, 0].numel() - count))).clamp_min(_LEAST_NOISE)
+        noise = (misfit / (problem.snapshots * (y[0, 0].numel() - count))).clamp_min(_LEAST_NOISE)
         live = indices(weights.amax((0, 1)) > 0)
         if not len(live):
             return weights
@@ -48,7 +48,9 @@ class _Reweighted(OnGrid):
         covariance = grid.covariance(kept)
         covariance.diagonal(dim1=1, dim2=2).add_(noise[:, None])
         factor = cholesky(covariance)
-        match = grid.power(torch.cholesky_solve(y.flatten(2).mT, factor).mT.reshape(y.shape))
+        match = grid.power(
+            torch.cholesky_solve(y.flatten(2).mT, factor).mT.reshape(y.shape), problem.snapshots
+        )
         kept = self._reweight(grid, kept, match, factor, noise[:, None, None])
         return weights.index_copy(2, live, kept * (kept > _PRUNED * kept.amax((1, 2), keepdim=True)))
 
@@ -91,7 +93,7 @@ class OnGridSBL(_Reweighted):
         oversampling: grid points to a resolution cell, on each axis.
     """
 
-    def __init__(self, radar: Radar, count: int, oversampling: float = 4.0) -> None:
+    def __init__(self, radar: Model, count: int, oversampling: float = 4.0) -> None:
         super().__init__(radar, count, oversampling)
 
     def _reweight(self, grid: Grid, weights: Tensor, match: Tensor, factor: Tensor, noise: Tensor) -> Tensor:
@@ -109,7 +111,7 @@ class MFOCUSS(_Reweighted):
     """
 
     def __init__(
-        self, radar: Radar, count: int, oversampling: float = 4.0, p: float = 0.8, regularisation: float = 0.5
+        self, radar: Model, count: int, oversampling: float = 4.0, p: float = 0.8, regularisation: float = 0.5
     ) -> None:
         super().__init__(radar, count, oversampling)
         if not 0 < p <= 1:

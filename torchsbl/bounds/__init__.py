@@ -1,4 +1,4 @@
-"""Cramér-Rao bounds for any radar: batched, differentiable, in double precision."""
+"""Cramér-Rao bounds for any radar or signal model: batched, differentiable, in double precision."""
 
 from torchsbl.bounds.bound import Bound
 from torchsbl.bounds.crb import (

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchsbl.geometry import Location, locate_points, velocity
 from torchsbl.model.axis import axis_index
+from torchsbl.model.build import Model
 from torchsbl.model.radar import Radar
 
 
@@ -20,7 +21,7 @@ class Bound:
         valid: [..., K].
     """
 
-    radar: Radar
+    radar: Model
     axes: tuple[str, ...]
     points: Tensor
     covariance: Tensor
@@ -35,8 +36,15 @@ class Bound:
 
     def velocity_std(self) -> Tensor:
         """The root bound on velocity in metres per second, [..., K]."""
-        return velocity(self.radar, self.std("doppler"))
+        return velocity(self._geometry(), self.std("doppler"))
 
     def location(self) -> Location:
         """The positions, with the bound on their covariance; not valid where the geometry fixes none."""
-        return locate_points(self.radar, self.axes, self.points, self.covariance, self.valid)
+        return locate_points(self._geometry(), self.axes, self.points, self.covariance, self.valid)
+
+    def _geometry(self) -> Radar:
+        if not isinstance(self.radar, Radar):
+            raise TypeError(
+                "velocity and position need a Radar; a SignalModel has only `std` and `covariance`"
+            )
+        return self.radar

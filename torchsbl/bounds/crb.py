@@ -1,6 +1,8 @@
 """The bounds. Their common arguments, whose leading axes broadcast:
 
-- x: the symbols, [..., tx, pulses] or [..., tx, symbols, subcarriers].
+- radar: a `Radar` or a `SignalModel`.
+- x: the symbols, [..., tx, pulses] or [..., tx, symbols, subcarriers]. None for a `SignalModel`, and for
+  channel estimates with `times`; with an `interval`, ones [tx, packets, subcarriers] say how many packets.
 - points: [..., K, D] in radians, hertz and seconds, along the axes of an `Estimate` of this radar.
   Clutter that is listed here is a nuisance, with the same unknowns as a target.
 - noise_variance: per complex sample, [...].
@@ -9,15 +11,15 @@
   covariance relative to the noise variance is known.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchsbl.bounds.bound import Bound
+from torchsbl.bounds.clocks import fisher_with_free_clocks
 from torchsbl.bounds.information import Clutter, Information, half_solve, identity, root
+from torchsbl.model.build import Model
 from torchsbl.model.radar import Radar
-from torchsbl.model.tensors import TensorLike, diagonal
+from torchsbl.model.tensors import TensorLike, diagonal, energy
 
 # An atom with less than this share outside the others' span is lost among them: about 1/2000 of a cell.
 _COINCIDENT = 1e-6
@@ -25,27 +27,43 @@ _LOADING = 1e-14
 
 
 def deterministic_crb(
-    radar: Radar,
-    x: TensorLike,
+    radar: Model,
+    x: TensorLike | None,
     points: TensorLike,
     amplitudes: TensorLike,
     noise_variance: TensorLike | float = 1.0,
     *,
     valid: TensorLike | None = None,
     clutter: Clutter | None = None,
+    clock_reference: int | None = None,
 ) -> Bound:
     """Unknown: the points and their `amplitudes` B [..., K, snapshots]. Hold estimators against this one.
 
     J = 2 Re{(Ξᴴ Π⊥ Ξ) ⊙ (B Bᴴ)ᵀ} / σ², with Ξ the slopes and Π⊥ the projector off the atoms.
+
+    With `clock_reference`, the clocks are unknown too: a phase for each pulse of each snapshot, and for
+    waveforms with tones a gain and a timing. The Doppler and delay of the point with that index, usually
+    the direct path, are then known (their bound is zero), and the others' are measured from them.
     """
     known = Information.build(radar, x, points, ("amplitudes", amplitudes, 2), noise_variance, valid, clutter)
     weights = known.sources.to(torch.complex128)
-    return _with_free_amplitudes(known, weights @ weights.mH)
+    if clock_reference is None:
+        return _with_free_amplitudes(known, weights @ weights.mH)
+    if not isinstance(radar, Radar) or clutter is not None:
+        raise ValueError("clock_reference needs a Radar, and any clutter listed among the points")
+    if not -known.count <= clock_reference < known.count or not known.valid[:, clock_reference].all():
+        raise ValueError(
+            f"clock_reference must index a valid one of {known.count} points, got {clock_reference}"
+        )
+    fixed = torch.zeros_like(known.points[0].T, dtype=torch.bool)
+    fixed[[name in ("doppler", "delay") for name in known.dictionary.names], clock_reference] = True
+    lone = 2 * known.plain[:, known.count :] * known.per_slope(energy(weights))
+    return known.bound(fisher_with_free_clocks(known, weights), lone, fixed.flatten())
 
 
 def known_amplitude_crb(
-    radar: Radar,
-    x: TensorLike,
+    radar: Model,
+    x: TensorLike | None,
     points: TensorLike,
     amplitudes: TensorLike,
     noise_variance: TensorLike | float = 1.0,
@@ -64,8 +82,8 @@ def known_amplitude_crb(
 
 
 def stochastic_crb(
-    radar: Radar,
-    x: TensorLike,
+    radar: Model,
+    x: TensorLike | None,
     points: TensorLike,
     source_covariance: TensorLike,
     snapshots: int,
@@ -88,8 +106,8 @@ def stochastic_crb(
 
 
 def uncorrelated_crb(
-    radar: Radar,
-    x: TensorLike,
+    radar: Model,
+    x: TensorLike | None,
     points: TensorLike,
     power: TensorLike,
     snapshots: int,
@@ -113,7 +131,7 @@ def uncorrelated_crb(
     own = cross[..., inner.shape[1] - count :].repeat(1, 1, blocks)
     fisher = 2 * (cross * cross.mT + own * inner.mT).real
     # With every power free, an unknown σ² is an unknown scale of R, and is eliminated as such.
-    samples = radar.rx.size * math.prod(known.dictionary.shape)
+    samples = known.atoms.space.shape[-1] * known.atoms.time.shape[-1]
     scale = 2 * diagonal(cross)
     fisher = fisher - scale[:, None] * scale[..., None] / samples
     reference = torch.cat([(known.plain * level.square())[:, count:], diagonal(own)[:, :count]], 1)
@@ -121,8 +139,8 @@ def uncorrelated_crb(
 
 
 def rcs_bayesian_crb(
-    radar: Radar,
-    x: TensorLike,
+    radar: Model,
+    x: TensorLike | None,
     points: TensorLike,
     power: TensorLike,
     snapshots: int,

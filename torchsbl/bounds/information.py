@@ -9,9 +9,14 @@ from torch import Tensor
 
 from torchsbl.bounds.bound import Bound
 from torchsbl.model.atoms import Atoms
+from torchsbl.model.build import Model, checked_model, dictionary_of, model_device
+from torchsbl.model.dense_dictionary import DenseDictionary
+from torchsbl.model.dictionary import Dictionary
+from torchsbl.model.directions import sine_names
 from torchsbl.model.radar import Radar
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import TensorLike, as_tensor, diagonal
+from torchsbl.model.waveforms import ChannelEstimates
 
 Clutter: TypeAlias = tuple[TensorLike, TensorLike]
 
@@ -26,13 +31,17 @@ class Information:
     """A flat batch of K points. Columns come in blocks of K: the atoms, then their slopes per cell.
 
     Attributes:
+        noise: its variance, [batch].
         gram: the columns' inner products under the inverse covariance of noise and clutter, [batch, C, C].
         plain: their squared norms under that of the noise alone, [batch, C].
         sources: the amplitudes, powers or source covariance, [batch, K, ...].
         leading: the shape that the batch had.
     """
 
-    dictionary: RadarDictionary
+    model: Model
+    dictionary: Dictionary
+    atoms: Atoms
+    noise: Tensor
     points: Tensor
     valid: Tensor
     gram: Tensor
@@ -43,8 +52,8 @@ class Information:
     @classmethod
     def build(
         cls,
-        radar: Radar,
-        x: TensorLike,
+        radar: Model,
+        x: TensorLike | None,
         points: TensorLike,
         sources: tuple[str, TensorLike, int],
         noise_variance: TensorLike | float,
@@ -52,8 +61,8 @@ class Information:
         clutter: Clutter | None,
     ) -> "Information":
         """`sources` is that argument's name, its value, and how many of its axes belong to one scene."""
-        arguments = {
-            "x": (x, 1 + len(radar.waveform.dims)),
+        arguments: dict[str, tuple[TensorLike | float, int]] = {
+            "x": _symbols(checked_model(radar), x),
             "points": (points, 2),
             sources[0]: sources[1:],
             "noise_variance": (noise_variance, 0),
@@ -62,20 +71,37 @@ class Information:
         arguments |= (
             {} if clutter is None else {"clutter points": (clutter[0], 2), "clutter power": (clutter[1], 1)}
         )
-        given, leading = _flatten(arguments, radar.rx.offsets.device)
-        if given["x"].shape[1] != radar.tx.size:
+        if isinstance(radar, Radar) and radar.scene_shape:
+            arguments["the radar's values"] = torch.zeros(radar.scene_shape, device=radar.device), 0
+        given, leading = _flatten(arguments, model_device(radar, as_tensor("points", points).device))
+        flat = radar.for_scenes(slice(None), leading) if isinstance(radar, Radar) else radar
+        if isinstance(radar, Radar) and given["x"].shape[1] != radar.tx.size:
             raise ValueError(f"x must have {radar.tx.size} transmitters, got {given['x'].shape[1]}")
-        dictionary = RadarDictionary.build(radar, given["x"])
-        _check(given, dictionary.names, sources[0])
+        dictionary = dictionary_of(flat, given["x"])
+        _check(given, dictionary, sources[0])
         used = given.get("valid", torch.ones_like(given["points"][..., 0])).bool()
-        atoms = dictionary.atoms(dictionary.to_coords(given["points"]), slopes=True).masked(used)
+        coords = dictionary.to_coords(given["points"])
+        if isinstance(dictionary, DenseDictionary) and not dictionary.echoes(coords[used]).isfinite().all():
+            raise ValueError(f"the echo of {type(radar).__name__} must be finite at the points")
+        atoms = dictionary.atoms(coords, slopes=True).masked(used)
         noise = given["noise_variance"].double()[:, None]
         gram = atoms.gram() / noise[..., None]
         plain = diagonal(gram).detach()
         if clutter is not None:
-            ground = dictionary.atoms(dictionary.to_coords(given["clutter points"]))
-            gram = gram - _hidden(atoms, ground, root(given["clutter power"] / noise)) / noise[..., None]
-        return cls(dictionary, given["points"].double(), used, gram, plain, given[sources[0]], leading)
+            diffuse = dictionary.atoms(dictionary.to_coords(given["clutter points"]))
+            gram = gram - _hidden(atoms, diffuse, root(given["clutter power"] / noise)) / noise[..., None]
+        return cls(
+            radar,
+            dictionary,
+            atoms,
+            noise[:, 0],
+            given["points"].double(),
+            used,
+            gram,
+            plain,
+            given[sources[0]],
+            leading,
+        )
 
     @property
     def count(self) -> int:
@@ -85,12 +111,18 @@ class Information:
         """`values` [batch, K] or [batch, K, K] repeated for each of the D axes."""
         return values.repeat(1, *[self.points.shape[2]] * (values.ndim - 1))
 
-    def bound(self, fisher: Tensor, reference: Tensor) -> Bound:
+    def bound(self, fisher: Tensor, reference: Tensor, fixed: Tensor | None = None) -> Bound:
         """From a Fisher matrix whose first D · K rows are the points' and the rest nuisances.
 
         `reference` [batch, rows] is the diagonal before any cancellation, which sets the rounding error.
+        The rows that are `fixed` [rows] are known.
         """
-        inverse, lost = _invert(fisher, reference)
+        if fixed is None:
+            inverse, lost = _invert(fisher, reference)
+        else:
+            free, reference = ~(fixed[:, None] | fixed), reference.where(~fixed, 1.0)
+            inverse, lost = _invert(fisher * free + torch.diag(fixed), reference)
+            inverse = inverse * free
         size = self.points.shape[2], self.count
         rows = math.prod(size)
         blocks = inverse[:, :rows, :rows].reshape(len(inverse), *size, *size).diagonal(dim1=2, dim2=4)
@@ -99,12 +131,15 @@ class Information:
         lost = ((jacobian != 0) & lost[:, :rows].unflatten(1, size).mT[..., None, :]).any(-1)
         # At end-fire the sine stands still, so it says nothing of the angle.
         end_fire = self.points.detach().cos() < _END_FIRE
-        angles = [end_fire[..., i] & name.startswith("ao") for i, name in enumerate(self.dictionary.names)]
+        angles = [
+            end_fire[..., i] & (name in _sines(self.dictionary))
+            for i, name in enumerate(self.dictionary.names)
+        ]
         lost = lost | torch.stack(angles, -1)
         infinite = torch.diag_embed(torch.where(lost & self.valid[..., None], math.inf, 0.0))
         covariance = covariance.where(~(lost[..., None] | lost[..., None, :]), infinite.double())
         shaped = (self.unflatten(tensor) for tensor in (self.points, covariance, self.valid))
-        return Bound(self.dictionary.radar, self.dictionary.names, *shaped)
+        return Bound(self.model, self.dictionary.names, *shaped)
 
     def unflatten(self, values: Tensor) -> Tensor:
         return values.reshape((*self.leading, *values.shape[1:]))
@@ -124,11 +159,11 @@ def half_solve(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(torch.linalg.cholesky(matrix), right, upper=False)
 
 
-def _hidden(atoms: Atoms, ground: Atoms, level: Tensor) -> Tensor:
+def _hidden(atoms: Atoms, diffuse: Atoms, level: Tensor) -> Tensor:
     """What clutter of root power `level` [batch, M], over the noise's, takes from the Gram matrix."""
     space, time = atoms.space.flatten(1, 2).conj(), atoms.time.flatten(1, 2).conj()
-    cross = atoms.fold((space @ ground.space[:, 0].mT) * (time @ ground.time[:, 0].mT), 1) * level[:, None]
-    own = ground.gram() * level[:, None] * level[..., None]
+    cross = atoms.fold((space @ diffuse.space[:, 0].mT) * (time @ diffuse.time[:, 0].mT), 1) * level[:, None]
+    own = diffuse.gram() * level[:, None] * level[..., None]
     half = half_solve(own + identity(own), cross.mH)
     return half.mH @ half
 
@@ -143,6 +178,27 @@ def _invert(fisher: Tensor, reference: Tensor) -> tuple[Tensor, Tensor]:
     projector = null @ null.mT
     half = half_solve(fisher + projector, torch.diag_embed(scale))
     return half.mT @ half, diagonal(projector) > _LEAK
+
+
+def _symbols(model: Model, x: TensorLike | None) -> tuple[TensorLike, int]:
+    """x, or ones where the model takes none, and how many of its axes belong to one scene."""
+    if not isinstance(model, Radar):
+        if x is not None:
+            raise ValueError("x must be None for a SignalModel")
+        return [1.0], 1
+    waveform = model.waveform
+    if x is None and isinstance(waveform, ChannelEstimates) and waveform.times is not None:
+        x = torch.ones(model.tx.size, len(waveform.times), len(waveform.subcarriers), device=model.device)
+    if x is None:
+        ones = "ones " * isinstance(waveform, ChannelEstimates)
+        raise ValueError(f"x must be {ones}[..., {model.tx.size} tx, {', '.join(waveform.dims)}], got None")
+    if isinstance(waveform, ChannelEstimates) and (as_tensor("x", x) != 1).any():
+        raise ValueError("x must be all ones for channel estimates, where it only gives the shape")
+    return x, 1 + len(waveform.dims)
+
+
+def _sines(dictionary: Dictionary) -> list[str]:
+    return sine_names(dictionary) if isinstance(dictionary, RadarDictionary) else []
 
 
 def _flatten(arguments: dict, device: torch.device) -> tuple[dict[str, Tensor], torch.Size]:
@@ -165,7 +221,8 @@ def _flatten(arguments: dict, device: torch.device) -> tuple[dict[str, Tensor], 
     return tensors, leading
 
 
-def _check(given: dict[str, Tensor], axes: tuple[str, ...], sources: str) -> None:
+def _check(given: dict[str, Tensor], dictionary: Dictionary, sources: str) -> None:
+    axes = dictionary.names
     for name, partners in (("points", (sources, "valid")), ("clutter points", ("clutter power",))):
         if name not in given:
             continue
@@ -174,8 +231,11 @@ def _check(given: dict[str, Tensor], axes: tuple[str, ...], sources: str) -> Non
             raise ValueError(f"{name} must have at least one row, got none")
         if width != len(axes):
             raise ValueError(f"{name} must end in the {len(axes)} axes {', '.join(axes)}, got {width}")
-        if (given[name][..., [axis.startswith("ao") for axis in axes]].abs() > math.pi / 2 + 1e-6).any():
+        if (given[name][..., [axis in _sines(dictionary) for axis in axes]].abs() > math.pi / 2 + 1e-6).any():
             raise ValueError(f"the angles of {name} must lie within ±π/2 radians")
+        angles = dictionary.angle_axes if isinstance(dictionary, RadarDictionary) else ()
+        if (given[name][..., : len(angles)].abs() > 2 * math.pi).any():
+            raise ValueError(f"the angles of {name} must be in radians, within ±2π")
         for partner in set(partners) & set(given):
             if given[partner].shape[1] != count:
                 raise ValueError(

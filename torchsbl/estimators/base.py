@@ -1,52 +1,85 @@
 """The base of every estimator: checks, scaling, chunking, units and the clutter rule."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchsbl.estimate import Estimate, Status
+from torchsbl.estimators.band import warn_of_shifted_band
+from torchsbl.estimators.covariance import covariance_factor
 from torchsbl.model.ambiguity import blind_to_departure, doppler_limit
-from torchsbl.model.radar import Radar
-from torchsbl.model.radar_dictionary import RadarDictionary
-from torchsbl.model.tensors import TensorLike, as_tensor, energy, pad_slots, positive_integer, take
+from torchsbl.model.build import Model, checked_model, dictionary_of, flatten_scenes, model_device
+from torchsbl.model.dictionary import Dictionary
+from torchsbl.model.inspection import inspect
+from torchsbl.model.radar import Radar, checked_noise, of_scenes
+from torchsbl.model.tensors import TensorLike, as_tensor, complex_of, pad_slots, positive_integer, take
+from torchsbl.model.waveforms import ChannelEstimates, Pulses
 from torchsbl.solver.problem import NOISE_FLOOR, Problem, Solution
 
-CLUTTER_BAND_CELLS = 0.05
 # A target lies this many standard deviations from zero Doppler, and from the clutter band.
 SIGMAS, _BAND_SIGMAS = 3.75, 2.5
 _SPREADS = 4.5  # the band of spread clutter, whose outliers are resolved as points, over its rms Doppler
+_LONG = 2**16  # snapshots from which the empty slots' amplitudes cost more than the rest of a result
 
 
 class Estimator(nn.Module):
-    """Maps samples to an `Estimate` with `max_components` slots. Subclasses supply `_solve`."""
+    """Maps samples to an `Estimate` with `max_components` slots. Subclasses supply `_solve`.
+
+    Attributes:
+        radar: the `Radar` or the `SignalModel`.
+    """
 
     # Looking for ambiguous waveforms reads x on the host; an estimator that must not sync turns it off.
     _inspects_waveform = True
+    # The type of the coordinates, and the precision of the whole `Problem`.
+    _precision = torch.float64
 
-    def __init__(self, radar: Radar, max_components: int) -> None:
+    def __init__(self, radar: Model, max_components: int) -> None:
         super().__init__()
-        if not isinstance(radar, Radar):
-            raise TypeError(f"radar must be a Radar, got {type(radar).__name__}")
-        self.radar, self.max_components = radar, positive_integer("max_components", max_components)
+        self.radar = checked_model(radar)
+        self.max_components = positive_integer("max_components", max_components)
+        self._samples = None if isinstance(radar, Radar) else inspect(radar)
+        self._noise = None if isinstance(radar, Radar) else checked_noise(radar.noise_variance)
 
-    def forward(self, y: TensorLike, x: TensorLike) -> Estimate:
+    @property
+    def device(self) -> torch.device:
+        """That of the radar or model; the CPU for a model that holds no tensors."""
+        return model_device(self.radar, torch.device("cpu"))
+
+    def forward(self, y: TensorLike, x: TensorLike | None = None) -> Estimate:
         """Estimate each scene of y [..., snapshots, rx, pulses], sent as x [..., tx, pulses].
 
         For OFDM, (symbols, subcarriers) stand in place of pulses. The leading axes of x broadcast to
-        those of y. Results have the precision of y and lie on the device of the radar.
+        those of y. Channel estimates [..., snapshots, rx, tx, packets, subcarriers] and the samples
+        [..., snapshots, samples] of a `SignalModel` come without x. Results have the precision of y and
+        lie on the device of the radar.
         """
-        y, x, batch = flatten_scenes(self.radar, y, x)
-        device = self.radar.rx.offsets.device
-        limit, blind = None, False
-        if self._inspects_waveform:
-            limit, blind = doppler_limit(self.radar, x), blind_to_departure(x)
-        size = self._chunk_size(y.shape[1:])
-        chunks = (slice(start, start + size) for start in range(0, max(len(y), 1), size))
-        parts = [self._estimate(y[chunk].to(device), x[chunk].to(device), limit, blind) for chunk in chunks]
-        whole = parts[0] if len(parts) == 1 else Estimate.cat(parts)
-        return whole._map(lambda tensor: tensor.reshape((*batch, *tensor.shape[1:])))
+        return self._estimate(*self._flattened(y, x))
+
+    def from_covariance(self, covariance: TensorLike, snapshots: int) -> Estimate:
+        """Estimate from the mean of y yᴴ over `snapshots` snapshots of a single pulse, [..., rx, rx].
+
+        For a `SignalModel` it is [..., samples, samples]. A covariance fixes the amplitudes only up to a
+        rotation, so the result has one set that gives the right `power`.
+        """
+        radar = self.radar
+        if isinstance(radar, Radar) and not isinstance(radar.waveform, Pulses):
+            raise ValueError(f"a covariance needs a radar with Pulses, got {type(radar.waveform).__name__}")
+        size = radar.channels if isinstance(radar, Radar) else self._samples
+        covariance = as_tensor("covariance", covariance)
+        y = covariance_factor(covariance, size or 0, self._precision, self._inspects_waveform)
+        pair = (y[..., None], y.new_ones(radar.tx.size, 1)) if isinstance(radar, Radar) else (y, None)
+        estimate = self._estimate(*self._flattened(*pair), positive_integer("snapshots", snapshots))
+        return estimate._in_precision_of(covariance)
+
+    def problem(self, y: TensorLike, x: TensorLike | None = None) -> tuple[Problem, Tensor]:
+        """All scenes as the solver gets them, in one flat batch, and each one's fault as a `Status`."""
+        y, x, batch = self._flattened(y, x)
+        return next(self._problems(y, x, batch, len(y)))[:2]
 
     def _solve(self, problem: Problem) -> Solution:
         """At most `max_components` slots per scene."""
@@ -56,110 +89,163 @@ class Estimator(nn.Module):
         """How many scenes of shape [snapshots, rx, *shape] to solve at once."""
         return max(1, 2**22 // max(math.prod(scene) + 32 * math.prod(scene[2:]), 1024))
 
-    def _estimate(self, y: Tensor, x: Tensor, max_doppler: float | None, blind: bool) -> Estimate:
-        if not len(y):
-            y, x = y.new_zeros(1, *y.shape[1:]), x.new_ones(1, *x.shape[1:])
-            return self._estimate(y, x, max_doppler, blind)[:0]
-        problem, fault, y_scale, x_scale = normalise(self.radar, y, x, max_doppler, blind)
-        solution = self._solve(problem)
-        sound = fault == Status.OK
-        solution = replace(
-            solution,
-            amplitudes=solution.amplitudes * (y_scale / x_scale)[:, None, None],
-            valid=solution.valid & (sound & (y_scale > 0))[:, None],
-            noise=(solution.noise * y_scale.square()).where(sound, torch.nan),
-            status=torch.where(sound, solution.status.where(y_scale > 0, Status.OK), fault),
-        )
-        return _in_units(problem.dictionary, solution, self.max_components)._in_precision_of(y)
+    def _flattened(self, y: TensorLike, x: TensorLike | None) -> tuple[Tensor, Tensor, torch.Size]:
+        y, x, batch = flatten_scenes(self.radar, y, x)
+        if self._samples not in (None, y.shape[-1]):
+            raise ValueError(f"y must end in the model's {self._samples} samples, got {y.shape[-1]}")
+        return y, x, batch
 
+    def _problems(
+        self, y: Tensor, x: Tensor, batch: torch.Size, size: int
+    ) -> Iterator[tuple[Problem, Tensor, Tensor, Tensor]]:
+        """What `normalise` makes of each `size` scenes."""
+        model, device, limit, blind = self.radar, model_device(self.radar, y.device), None, False
+        if self._inspects_waveform and isinstance(model, Radar):
+            limit = doppler_limit(model, x)
+            blind = not isinstance(model.waveform, ChannelEstimates) and blind_to_departure(x)
+        noise = self._noise
+        noise = of_scenes("noise_variance", noise, 0, batch) if isinstance(noise, Tensor) else noise
+        for start in range(0, y.shape[0], size):
+            chunk = slice(start, start + size)
+            part = model.for_scenes(chunk, batch) if isinstance(model, Radar) else model
+            stated = noise[chunk] if isinstance(noise, Tensor) else noise
+            yield normalise(
+                part, y[chunk].to(device), x[chunk].to(device), limit, blind, self._precision, stated
+            )
 
-def flatten_scenes(radar: Radar, y: TensorLike, x: TensorLike) -> tuple[Tensor, Tensor, torch.Size]:
-    """Checked y [batch, snapshots, rx, *shape] and x [batch, tx, *shape], and the leading shape they had."""
-    y, x = as_tensor("y", y), as_tensor("x", x)
-    dims, names = len(radar.waveform.dims), ", ".join(radar.waveform.dims)
-    if y.ndim < dims + 2 or y.shape[-dims - 1] != radar.rx.size or 0 in y.shape[-dims - 2 :]:
-        raise ValueError(
-            f"y must have shape [..., snapshots, {radar.rx.size} rx, {names}], got {list(y.shape)}"
-        )
-    if x.shape[-dims - 1 :] != (radar.tx.size, *y.shape[-dims:]):
-        wanted = ", ".join(
-            f"{n} {name}" for n, name in zip(y.shape[-dims:], radar.waveform.dims, strict=True)
-        )
-        raise ValueError(f"x must have shape [..., {radar.tx.size} tx, {wanted}], got {list(x.shape)}")
-    batch, sent = y.shape[: -dims - 2], x.shape[: -dims - 1]
-    if len(sent) > len(batch) or any(n not in (1, m) for n, m in zip(sent[::-1], batch[::-1], strict=False)):
-        raise ValueError(
-            f"the leading axes of x must broadcast to those of y, {list(batch)}, got {list(sent)}"
-        )
-    scene, symbols = y.shape[len(batch) :], x.shape[len(sent) :]
-    return y.reshape(-1, *scene), x.expand(*batch, *symbols).reshape(-1, *symbols), batch
+    def _estimate(self, y: Tensor, x: Tensor, batch: torch.Size, snapshots: int | None = None) -> Estimate:
+        """Of flat y and x. Given `snapshots`, the mean y yᴴ of the columns is that of so many."""
+        if not y.shape[0]:
+            shape = torch.Size(max(n, 1) for n in batch)
+            y, x = y.new_zeros(shape.numel(), *y.shape[1:]), x.new_ones(shape.numel(), *x.shape[1:])
+            whole = self._estimate(y, x, shape, snapshots)
+            return whole._map(lambda tensor: tensor.new_empty(*batch, *tensor.shape[len(batch) :]))
+        parts: list[Estimate] = []
+        monostatic = isinstance(self.radar, Radar) and self.radar.monostatic
+        for problem, fault, y_scale, x_scale in self._problems(y, x, batch, self._chunk_size(y.shape[1:])):
+            if self._inspects_waveform and not parts:
+                warn_of_shifted_band(problem)
+            if snapshots is not None:
+                weight = math.sqrt(snapshots / y.shape[1])
+                marked = torch.zeros_like(problem.y.real[:, :, 0, 0])
+                problem = replace(problem, y=problem.y * weight, snapshots=snapshots, constant=marked)
+                x_scale = x_scale * weight
+            solution = _rescaled(self._solve(problem), fault, y_scale)
+            part = _in_units(problem.dictionary, solution, y_scale / x_scale)._in_precision_of(y)
+            parts.append(replace(_padded(part, self.max_components), monostatic=monostatic))
+        whole = parts[0] if len(parts) == 1 else Estimate.cat(parts)
+        return whole if len(batch) == 1 else whole._map(lambda t: t.reshape((*batch, *t.shape[1:])))
 
 
 def normalise(
-    radar: Radar, y: Tensor, x: Tensor, max_doppler: float | None = None, blind: bool = False
+    radar: Model,
+    y: Tensor,
+    x: Tensor,
+    max_doppler: float | None = None,
+    blind: bool = False,
+    dtype: torch.dtype = torch.float64,
+    noise: Tensor | float | None = None,
 ) -> tuple[Problem, Tensor, Tensor, Tensor]:
     """The problem of flat y and x; each scene's fault as a `Status`; the scales taken out of y and of atoms.
 
-    A faulty scene is replaced by an empty one. The scale of an all-zero y is zero.
+    A faulty scene is replaced by an empty one. The scale of an all-zero y is zero. `noise` [batch] stands
+    in for a radar's noise variance.
     """
-    dictionary = RadarDictionary.build(radar, x, max_doppler, blind)
-    y, sent = y.flatten(3).to(torch.complex128), dictionary.x
-    y_power = energy(y.detach(), 3) / y[0].numel()
-    x_power = energy(sent.detach(), 2) / sent.shape[2] * energy(dictionary.rx_gains.detach()) / y.shape[2]
+    dictionary, x_power = dictionary_of(radar, x, max_doppler, blind, dtype).at_unit_power()
+    parts = torch.view_as_real(dictionary.arranged(y.to(complex_of(dtype)).resolve_conj())).flatten(1)
+    y_scale = _norms(parts.detach()) * math.sqrt(2 / parts.shape[1])
     fault = torch.where(
-        (y_power + x_power).isfinite(), (x_power == 0) * Status.SILENT_WAVEFORM, Status.NON_FINITE_SAMPLES
+        (y_scale + x_power).isfinite(), (x_power == 0) * Status.SILENT_WAVEFORM, Status.NON_FINITE_SAMPLES
     )
     sound = fault == Status.OK
-    y_scale, x_scale = y_power.where(sound, 0.0).sqrt(), x_power.where(sound, 1.0).sqrt()
-    divisor = y_scale.where(y_scale > 0, 1.0)
-    y = y.where(sound[:, None, None, None], 0.0) * (1 / divisor)[:, None, None, None]
-    sent = sent.where(sound[:, None, None], 1.0) * (1 / x_scale)[:, None, None]
-    known = radar.noise_variance
-    noise = None if known is None else (known / divisor.square()).clamp_min(NOISE_FLOOR)
-    return Problem(y, replace(dictionary, x=sent), noise, y.shape[1]), fault, y_scale, x_scale
+    y_scale, x_scale = y_scale.where(sound, 0.0), x_power.where(sound, 1.0).sqrt()
+    inverse = 1 / y_scale.where(y_scale > 0, 1.0)
+    parts = (parts * (inverse * sound)[:, None]).nan_to_num_(0.0)
+    known = radar.noise_variance if noise is None and isinstance(radar, Radar) else noise
+    if isinstance(known, Tensor):
+        known = known.to(inverse).flatten()
+    stated = None if known is None else (known * inverse * inverse).clamp_min(NOISE_FLOOR)
+    factors = dictionary.arranged(y[:1, :1]).shape[2:]
+    y = torch.view_as_complex(parts.view(*y.shape[:2], *factors, 2))
+    return Problem(y, dictionary, stated, y.shape[1]), fault, y_scale, x_scale
 
 
-def clutter_band(dictionary: RadarDictionary) -> float:
-    """Half-width of the clutter band, in Doppler cells."""
-    band = dictionary.radar.clutter_doppler
-    return (
-        CLUTTER_BAND_CELLS if band is None else band / dictionary.axes[dictionary.names.index("doppler")].cell
+def _norms(rows: Tensor) -> Tensor:
+    """Of real `rows` [batch, n]. Single precision is scaled first, for its squares would underflow."""
+    if rows.dtype == torch.float64:
+        return torch.linalg.vector_norm(rows, dim=1)
+    top = rows.abs().amax(1).clamp_min(torch.finfo(rows.dtype).tiny)
+    return top * torch.linalg.vector_norm(rows / top[:, None], dim=1)
+
+
+def _rescaled(solution: Solution, fault: Tensor, y_scale: Tensor) -> Solution:
+    """With the noise on the scale of y, and nothing found in scenes that are faulty or all zero."""
+    sound, heard = fault == Status.OK, y_scale > 0
+    return replace(
+        solution,
+        valid=solution.valid & heard[:, None],
+        noise=(solution.noise * y_scale.square()).where(sound, torch.nan),
+        status=solution.status.where(heard, fault),
+        disturbances={name: _kept(value, heard) for name, value in solution.disturbances.items()},
     )
 
 
-def _in_units(dictionary: RadarDictionary, solution: Solution, width: int) -> Estimate:
+def _kept(values: Tensor, mask: Tensor) -> Tensor:
+    """`values`, zero where the `mask` of their leading axes is false."""
+    return values.masked_fill(~mask.reshape(*mask.shape, *[1] * (values.ndim - mask.ndim)), 0)
+
+
+def _in_units(dictionary: Dictionary, solution: Solution, scale: Tensor) -> Estimate:
     """Drop what lies outside the search limits, tell targets from clutter, sort, and leave cells behind."""
-    coords, amplitudes = dictionary.wrap(solution.coords), solution.amplitudes
-    # A whole period leaves an atom as it was, but for a phase if the first element is off the lattice.
-    turned = dictionary.phasors((solution.coords - coords).detach() * (dictionary.period > 0))
-    amplitudes = amplitudes * turned[0][..., :1] * turned[1][..., :1]
-    margin = SIGMAS * solution.covariance.detach().diagonal(dim1=-2, dim2=-1).sqrt()
+    coords = dictionary.wrap(solution.coords)
+    deviation = solution.covariance.detach().diagonal(dim1=-2, dim2=-1).sqrt()
     inside = dictionary.clamp(coords)
-    valid = solution.valid & ((coords - inside).abs() <= margin + 1e-9).all(-1)
-    is_target = valid
-    if "doppler" in dictionary.names:
-        axis = dictionary.names.index("doppler")
-        deviation = margin[..., axis] / SIGMAS
-        band = (_SPREADS * solution.clutter_spread).clamp_min(clutter_band(dictionary))
-        edge = (band + _BAND_SIGMAS * deviation).maximum(margin[..., axis])
-        is_target = valid & (coords[..., axis].abs() > edge)
-    points, jacobian = dictionary.to_points(inside, margin / SIGMAS)
-    order = energy(amplitudes.detach()).where(valid, -1.0).argsort(dim=1, descending=True, stable=True)
-
-    def slots(values: Tensor) -> Tensor:
-        kept = values.where(valid.reshape(*valid.shape, *[1] * (values.ndim - 2)), values.new_zeros(()))
-        return pad_slots(take(kept, order), width)
-
+    is_target = valid = solution.valid & ((coords - inside).abs() <= SIGMAS * deviation + 1e-9).all(-1)
+    points, jacobian = dictionary.to_points(inside, deviation)
+    if (motion := dictionary.motion) is not None:
+        cell, row = dictionary.axes[motion.axis].cell, jacobian.detach()[..., motion.axis, None, :]
+        doppler = points[..., motion.axis].abs() / cell
+        error = (row @ solution.covariance.detach() @ row.mT)[..., 0, 0].sqrt() / cell
+        if motion.limit < math.inf:
+            valid = valid & (doppler <= motion.limit + SIGMAS * error)
+        band = (_SPREADS * solution.clutter_spread).clamp_min(motion.band)
+        is_target = valid & (doppler > (band + _BAND_SIGMAS * error).maximum(SIGMAS * error))
+    factors = _kept(dictionary.amplitude_factors(solution.coords, coords) * scale[:, None], valid)
+    strengths = _norms(
+        torch.view_as_real(solution.amplitudes.detach().resolve_conj()).flatten(2).flatten(0, 1)
+    )
+    strengths = strengths.view_as(valid) * factors.detach().abs()
+    order = strengths.where(valid, -1.0).argsort(dim=1, descending=True, stable=True)
+    scenes = torch.arange(order.shape[0], device=order.device)[:, None]
+    covariance = jacobian @ (solution.covariance + solution.blur) @ jacobian.mT
     return Estimate(
         axes=dictionary.names,
-        points=slots(points),
-        covariance=slots(jacobian @ (solution.covariance + solution.blur) @ jacobian.mT),
-        amplitudes=slots(amplitudes),
-        valid=slots(valid),
-        is_target=slots(is_target),
+        points=take(_kept(points, valid), order),
+        covariance=take(_kept(covariance, valid), order),
+        amplitudes=solution.amplitudes[scenes, order] * take(factors, order)[..., None],
+        valid=take(valid, order),
+        is_target=take(is_target, order),
         noise_variance=solution.noise,
         clutter_to_noise=solution.clutter_to_noise.clone(),
         status=solution.status,
-        monostatic=dictionary.radar.monostatic,
-        disturbances={name: value.clone() for name, value in solution.disturbances.items()},
+        disturbances=solution.disturbances,
+    )
+
+
+def _padded(estimate: Estimate, width: int) -> Estimate:
+    """With `width` slots."""
+    amplitudes = estimate.amplitudes
+    plain = amplitudes.device.type == "cpu" and not amplitudes.requires_grad
+    if amplitudes.shape[2] >= _LONG and plain and not torch.compiler.is_compiling():
+        # NumPy's zeros come from calloc, so the empty slots take neither time nor memory until they are read.
+        kind = np.complex64 if amplitudes.dtype == torch.complex64 else np.complex128
+        amplitudes = torch.from_numpy(np.zeros((len(amplitudes), width, amplitudes.shape[2]), kind))
+        amplitudes[:, : estimate.valid.shape[1]] = estimate.amplitudes
+    return replace(
+        estimate,
+        amplitudes=pad_slots(amplitudes, width),
+        points=pad_slots(estimate.points, width),
+        covariance=pad_slots(estimate.covariance, width),
+        valid=pad_slots(estimate.valid, width),
+        is_target=pad_slots(estimate.is_target, width),
     )

@@ -18,10 +18,10 @@ _PEAKS_PER_SCAN = 4
 
 def spread_points(dictionary: Dictionary, count: int) -> Tensor:
     """`count` points [batch, count, D] in cells, evenly spaced along every axis; none share a coordinate."""
-    device = dictionary.x.device
+    device = dictionary.device
     spans = constants([axis.cells for axis in dictionary.axes], device)
     shares = torch.from_numpy(latin_shares(count, len(spans))).to(device)
-    return (dictionary.centre + spans * (shares - 0.5)).expand(len(dictionary.x), -1, -1)
+    return (dictionary.centre + spans * (shares - 0.5)).expand(dictionary.scenes, -1, -1)
 
 
 def matched_grid(evidence: Evidence, residual: Tensor, coords: Tensor, least: float) -> Grid:

@@ -173,8 +173,7 @@ def merge(evidence: Evidence, grid: Grid, layer: Layer) -> Grid:
 
 def _slopes(evidence: Evidence, coords: Tensor, active: Tensor, axis: int) -> Atoms:
     """The slopes along one axis, as blocks that are to be summed: two for a monostatic angle."""
-    dictionary = replace(evidence.dictionary, ramps=evidence.dictionary.ramps[1 + axis :: coords.shape[2]])
-    return replace(replace(evidence, dictionary=dictionary).atoms(coords, active, slopes=True), tied=0)
+    return evidence.whitening.of_atoms(evidence.dictionary.slope(coords, axis).masked(active))
 
 
 def _inner(left: Atoms, right: Atoms) -> Tensor:

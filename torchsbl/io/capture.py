@@ -163,7 +163,7 @@ def _of_echoes(keys: Keys) -> Capture:
     radar = build_radar(keys, x.shape[-dims - 1], y.shape[-dims - 1], math.prod(shape))
     if "slope_hz_per_s" in keys:
         warn("slope_hz_per_s is ignored, since the samples are y and not adc")
-    axes = tuple(axis.name for axis in (*radar._angle_axes, *radar.waveform._axes(shape, None)))
+    axes = tuple(axis.name for axis in radar.axes(shape))
     scenes = y.shape[: -dims - 2]
     truth = build_truth(keys, radar, axes, scenes, y.shape[len(scenes)])
     x = x if scenes else x.reshape(x.shape[-dims - 1 :])
@@ -177,7 +177,7 @@ def _of_frames(keys: Keys, adc: Tensor | dca1000.Recording) -> Capture:
     if "x" in keys:
         warn("x is ignored, since in raw frames the transmitters fire in turn")
     axes = (
-        *(axis.name for axis in (*radar._angle_axes, *radar.waveform._axes((loops * tx,), None))),
+        *(axis.name for axis in radar.axes((loops * tx,))),
         "range",
     )
     return Capture(radar, adc=adc, chirp=chirp, truth=build_truth(keys, radar, axes, adc.shape[:-4], 1))

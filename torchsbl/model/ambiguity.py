@@ -9,31 +9,44 @@ from torch import Tensor
 
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import diagonal, energy
-from torchsbl.model.waveforms import Pulses
+from torchsbl.model.waveforms import OFDM, Pulses
 
 _SAME_ECHO = 0.99
 
 
 class AmbiguityWarning(UserWarning):
-    """Two different scatterers give this radar the same echo."""
+    """Two different scatterers give the same echo."""
 
 
 def doppler_limit(radar: Radar, x: Tensor) -> float | None:
     """The Doppler limit in hertz that x [batch, tx, ...] imposes, if any. Warns of every ambiguity."""
     _warn_of_grating_lobes(radar)
-    limit = 0.5 / radar.waveform.interval
-    alias = _time_division_alias(radar, x) if isinstance(radar.waveform, Pulses) and len(x) else None
-    if alias is not None and (radar.max_doppler or math.inf) > 1.000001 * alias * limit:
-        _warn(
-            f"transmitters that fire in turn cannot tell a Doppler step of {2 * alias * limit:.6g} Hz from a "
-            f"change of angle, so only ±{alias * limit:.6g} Hz is searched: set max_doppler_hz within that, "
-            "or fire them in an irregular order"
-        )
-        return alias * limit
+    waveform, reach = radar.waveform, radar.doppler_reach
+    if x.shape[2] == 1 and not isinstance(waveform, OFDM):
+        return None
+    if (interval := waveform.interval) is None:
+        limit = waveform.axes(tuple(x.shape[2:]), reach)[0].period / 2
+    else:
+        limit = 0.5 / interval
+        alias = _time_division_alias(radar, x) if isinstance(waveform, Pulses) and len(x) else None
+        if alias is not None and (reach or math.inf) > 1.000001 * alias * limit:
+            _warn(
+                f"transmitters that fire in turn cannot tell a Doppler step of {2 * alias * limit:.6g} Hz "
+                f"from a change of angle, so only ±{alias * limit:.6g} Hz is searched: set max_doppler_hz "
+                "within that, less what the platforms add, or fire them in an irregular order"
+            )
+            return alias * limit
     if radar.max_doppler is not None and radar.max_doppler > 1.000001 * limit:
         _warn(
             f"only ±{limit:.6g} Hz is unambiguous and searched: lower max_doppler_hz or shorten the interval"
         )
+    if radar.platform_dopplers:
+        axis, most = waveform.axes(tuple(x.shape[2:]), reach)[0], sum(radar.platform_dopplers.values())
+        if most > axis.high and 2.000001 * axis.high < axis.period:
+            _warn(
+                f"the platforms give still things up to {most:.6g} Hz, but only ±{axis.high:.6g} Hz is "
+                "searched: set max_doppler_hz or shorten the interval"
+            )
     return None
 
 
@@ -54,10 +67,10 @@ def _warn(message: str) -> None:
 
 
 def _warn_of_grating_lobes(radar: Radar) -> None:
-    for axis in radar._angle_axes:
+    for axis in (axis for aperture in radar.apertures if not aperture.deep for axis in aperture.axes):
         side = "tx" if axis.name.startswith("aod") else "rx"
         arrays = (radar.tx, radar.rx) if radar.monostatic else (getattr(radar, side),)
-        reach = min(1.0 if array.fov is None else math.sin(array.fov) for array in arrays)
+        reach = min(1.0 if array.fov is None else math.sin(min(array.fov, math.pi / 2)) for array in arrays)
         if axis.period < 2 * reach - 1e-3:
             degrees = math.degrees(math.asin(axis.high))
             _warn(
@@ -69,7 +82,7 @@ def _warn_of_grating_lobes(radar: Radar) -> None:
 
 def _time_division_alias(radar: Radar, x: Tensor) -> float | None:
     """The least Doppler step, in cycles per pulse, that a change of angle undoes in every scene of x."""
-    if radar.tx.size == 1 or bool((x[0] != 0).sum(0).max() != 1):
+    if radar.tx.size == 1 or any(a.deep for a in radar.apertures) or bool((x[0] != 0).sum(0).max() != 1):
         return None
     firing = (x != 0).any(0).cpu().numpy()
     if firing.sum(0).max() != 1:
@@ -79,7 +92,7 @@ def _time_division_alias(radar: Radar, x: Tensor) -> float | None:
     cycle = int(np.gcd.reduce(np.concatenate([np.diff(pulses[t]) for t in used]))) or firing.shape[1]
     first = np.array([pulses[t][0] for t in used])
     tx, rx = (array.plane.detach().cpu().numpy() for array in (radar.tx, radar.rx))
-    moving = [a for a in radar._angle_axes if radar.monostatic or a.name.startswith("aod")]
+    moving = [a for a in radar.angle_axes if radar.monostatic or a.name.startswith("aod")]
     shifts = np.zeros((1, 2))
     for axis in moving:
         steps = np.arange(-2 * axis.high, 2 * axis.high, axis.cell / 16)

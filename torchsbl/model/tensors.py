@@ -1,8 +1,9 @@
 """Argument checks and small tensor helpers that the whole package shares."""
 
+import functools
 import math
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -10,8 +11,12 @@ from torch import Tensor
 
 TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+_TABLES_KEPT = 16
 
-def as_tensor(name: str, value: TensorLike) -> Tensor:
+
+def as_tensor(name: str, value: TensorLike | float) -> Tensor:
     """`value` as a tensor. Tensors pass untouched; arrays of any byte order or stride land on the CPU."""
     if isinstance(value, Tensor):
         return value
@@ -25,6 +30,14 @@ def as_tensor(name: str, value: TensorLike) -> Tensor:
     return torch.from_numpy(array)
 
 
+def real_tensor(name: str, value: TensorLike | float) -> Tensor:
+    """`value` as a floating-point tensor, if it is real and finite."""
+    tensor = as_tensor(name, value)
+    if tensor.is_complex() or not tensor.isfinite().all():
+        raise ValueError(f"{name} must be real and finite, got {tensor.detach().numpy(force=True)}")
+    return tensor if tensor.is_floating_point() else tensor.double()
+
+
 def positive(name: str, value: float) -> float:
     """`value` as a float, if it is finite and above zero."""
     if not 0 < float(value) < math.inf:
@@ -33,10 +46,10 @@ def positive(name: str, value: float) -> float:
 
 
 def positive_integer(name: str, value: int) -> int:
-    """`value`, if it is an int above zero."""
-    if not isinstance(value, int) or value < 1:
+    """`value` as an int, if it is an integer above zero."""
+    if not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"{name} must be a positive integer, got {value}")
-    return value
+    return int(value)
 
 
 def probability(name: str, value: float) -> float:
@@ -61,9 +74,38 @@ def phasor(phase: Tensor) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
-def constants(values: Sequence[float], device: torch.device) -> Tensor:
-    """A float64 vector filled on `device`, so that no copy from the host stalls a GPU."""
-    return torch.stack([torch.full((), v, dtype=torch.float64, device=device) for v in values])
+def constants(values: Sequence[float], device: torch.device, dtype: torch.dtype = torch.float64) -> Tensor:
+    """A vector filled on `device`, so that no copy from the host stalls a GPU."""
+    return torch.stack([torch.full((), v, dtype=dtype, device=device) for v in values])
+
+
+def complex_of(dtype: torch.dtype) -> torch.dtype:
+    """The complex type whose parts are `dtype`, which is float32 or float64."""
+    return torch.complex64 if dtype == torch.float32 else torch.complex128
+
+
+def table(values: np.ndarray | Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Real or complex `values` in the precision of `dtype`. They are rounded on the host."""
+    array = np.asarray(values)
+    kinds = (np.float32, np.complex64) if dtype == torch.float32 else (np.float64, np.complex128)
+    return torch.from_numpy(np.array(array, kinds[np.iscomplexobj(array)], order="C")).to(device)
+
+
+def cached_tables(make: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Keep the latest results of `make`, which holds constant tensors and takes hashable arguments."""
+
+    @functools.lru_cache(maxsize=_TABLES_KEPT)
+    def kept(*args: Any, **kwargs: Any) -> _T:
+        # A tensor that was made in inference mode could not enter a later graph.
+        with torch.inference_mode(False):
+            return make(*args, **kwargs)
+
+    @functools.wraps(make)
+    def tables(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        # Tensors that are made while tracing hold no values.
+        return make(*args, **kwargs) if torch.compiler.is_compiling() else kept(*args, **kwargs)  # type: ignore[arg-type]
+
+    return tables
 
 
 def take(values: Tensor, slots: Tensor) -> Tensor:

@@ -1,107 +1,134 @@
-"""Waveforms: which axes each one measures, how they turn its samples, and its matched filter.
+"""Waveforms: when each sample is taken, at which tone, and so which axes it measures.
 
-`shape` is the trailing shape of x: (pulses,) or (symbols, subcarriers). T is its product.
+`shape` is the trailing shape of x: (pulses,), (symbols, subcarriers) or (packets, subcarriers).
+T is its product. Times count from the first sample.
 """
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import ClassVar, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsbl.model.axis import OVERSAMPLING, Axis, centred_grid
-from torchsbl.model.tensors import abs2, energy, phasor, positive
+from torchsbl.model.sampling import band_profiles, checked_places, sampled_axis, sampled_grid, typical_spacing
+from torchsbl.model.tensors import cached_tables, positive, table
 
 Shape: TypeAlias = tuple[int, ...]
 
-_LONGEST_DFT_BY_MATRIX = 32
 _SLEPIAN_MARGIN = 8
 
 
-def _doppler_axis(count: int, interval: float, limit: float | None, period: float) -> Axis:
-    high = min(0.5 / interval, limit or math.inf)
-    return Axis("doppler", 1 / (count * interval), -high, high, period)
+class _Train:
+    """Pulses or packets, `interval` seconds apart or at given `times`."""
 
+    interval: float | None
+    times: Any
+    dims: ClassVar[tuple[str, ...]]
 
-def _doppler_grid(count: int, interval: float, device: torch.device) -> Tensor:
-    points = OVERSAMPLING * count if count > 1 else 1
-    return centred_grid(points, 1 / (points * interval), device)
+    def _check_timing(self) -> None:
+        if self.interval is not None and self.times is not None:
+            raise ValueError("give an interval or times, got both")
+        if self.interval is not None:
+            object.__setattr__(self, "interval", positive("interval", self.interval))
+        if self.times is not None:
+            object.__setattr__(self, "times", checked_places("times", self.times, 1))
+            if (np.diff(self.times) < 0).any():
+                raise ValueError("times must ascend: sort them, and the samples with them")
+
+    @property
+    def typical_interval(self) -> float:
+        """The interval in seconds, or the usual spacing of the times; NaN if there is neither."""
+        if self.times is not None and len(self.times) > 1:
+            return typical_spacing(np.array(self.times))
+        return self.interval or math.nan
+
+    def doppler_times(self, shape: Shape) -> np.ndarray:
+        """The distinct times at which Doppler turns the samples, in seconds."""
+        if self.times is not None:
+            if len(self.times) != shape[0]:
+                raise ValueError(f"times must list all {shape[0]} {self.dims[0]}, got {len(self.times)}")
+            return np.array(self.times) - self.times[0]
+        if self.interval is None and shape[0] > 1:
+            raise ValueError(f"the waveform needs an interval or times for its {shape[0]} {self.dims[0]}")
+        return (self.interval or 0.0) * np.arange(shape[0])
+
+    def to_time(self, tones: Tensor, shape: Shape) -> Tensor:
+        """Symbols [..., T] as they are sampled."""
+        return tones
+
+    def to_tones(self, samples: Tensor, shape: Shape) -> Tensor:
+        """The inverse of `to_time`."""
+        return samples
+
+    def _doppler_axes(self, shape: Shape, limit: float | None) -> list[Axis]:
+        times = self.doppler_times(shape)
+        if shape[0] == 1:
+            return []
+        if self.interval is None:
+            return [sampled_axis("doppler", times, limit)]
+        return [_even_doppler_axis(shape[0], self.interval, limit, 1 / self.interval)]
+
+    def _doppler_grids(self, shape: Shape, axes: tuple[Axis, ...]) -> list[np.ndarray]:
+        return [sampled_grid(axes[0], self.doppler_times(shape))] if shape[0] > 1 else []
 
 
 @dataclass(frozen=True)
-class Pulses:
-    """Sub-pulses `interval` seconds apart: x is [..., tx, pulses], y is [..., snapshots, rx, pulses]."""
+class Pulses(_Train):
+    """Sub-pulses: x is [..., tx, pulses], y is [..., snapshots, rx, pulses].
 
-    interval: float
+    Args:
+        interval: seconds from one to the next. A single pulse needs none.
+        times: in its place, when each is sent: [pulses] seconds, ascending, at any spacing. Doppler is
+            searched as far as their usual spacing is unambiguous, or to the radar's `max_doppler`.
+    """
+
+    interval: float | None = None
+    times: Any = field(default=None, kw_only=True)
     dims: ClassVar[tuple[str, ...]] = ("pulses",)
 
     def __post_init__(self) -> None:
-        positive("interval", self.interval)
+        self._check_timing()
 
-    def _axes(self, shape: Shape, max_doppler: float | None) -> list[Axis]:
-        if shape[0] == 1:
-            return []
-        return [_doppler_axis(shape[0], self.interval, max_doppler, 1 / self.interval)]
+    def axes(self, shape: Shape, max_doppler: float | None = None) -> list[Axis]:
+        """What it measures."""
+        return self._doppler_axes(shape, max_doppler)
 
-    def _times(self, shape: Shape, device: torch.device) -> Tensor:
-        """When each sample is taken, [T] seconds."""
-        return self.interval * torch.arange(shape[0], dtype=torch.float64, device=device)
-
-    def _tones(self, shape: Shape, device: torch.device) -> Tensor | None:
-        """The frequency of each symbol of x, [T] hertz, if delay turns them."""
+    def tones(self, shape: Shape) -> np.ndarray | None:
+        """The frequency of each subcarrier in hertz, if delay turns them."""
         return None
 
-    def _to_time(self, sent: Tensor, shape: Shape) -> Tensor:
-        """Symbols [..., T] as time samples [..., T]."""
-        return sent
-
-    def _grid(self, shape: Shape, device: torch.device) -> list[Tensor]:
-        """The values of each axis at which `_correlate` looks."""
-        return [_doppler_grid(shape[0], self.interval, device)] if shape[0] > 1 else []
-
-    def _correlate(self, samples: Tensor, x: Tensor, shape: Shape) -> Tensor:
-        """Matched filter [..., grid points] of `samples` [..., T] to `x` [..., T], which broadcast."""
-        return self._doppler_filter(samples * x.conj(), shape)
-
-    def _doppler_filter(self, products: Tensor, shape: Shape) -> Tensor:
-        """The spectrum [..., Dopplers] of `products` [..., T] on the Doppler grid."""
-        count = shape[0]
-        if count == 1:
-            return products
-        if count <= _LONGEST_DFT_BY_MATRIX:
-            return products @ _doppler_turns(self, shape, products).T
-        # Alternating signs put zero Doppler in the middle of the spectrum.
-        signs = 1 - 2 * (torch.arange(count, device=products.device) % 2)
-        return torch.fft.fft(products * signs, OVERSAMPLING * count)
-
-    def _still_codes(self, x: Tensor, shape: Shape) -> Tensor:
-        """Rows [batch, q, T] whose outer products sum to the covariance of evenly spread still clutter."""
-        return x
-
-    def _still_power(self, samples: Tensor, x: Tensor, shape: Shape) -> tuple[Tensor, Tensor, Tensor]:
-        """The zero-Doppler energy [batch] of `samples` [batch, Z, T]; mean and variance per row of noise."""
-        return energy(samples @ x.mH, 2), energy(x, 2), energy(x @ x.mH, 2)
+    def grids(self, shape: Shape, axes: tuple[Axis, ...]) -> list[np.ndarray]:
+        """The values of each of its `axes` at which a scan looks."""
+        return self._doppler_grids(shape, axes)
 
 
 @dataclass(frozen=True)
 class OFDM:
     """CP-OFDM, coherent over symbols, with inter-carrier interference. Delay is searched over the prefix.
 
-    x is [..., tx, symbols, subcarriers]; y is [..., snapshots, rx, symbols, samples], in time, with the
-    prefix removed. Subcarrier n lies n · `subcarrier_spacing` hertz above the first; `cyclic_prefix` is
-    in seconds.
+    x is [..., tx, symbols, subcarriers], lowest subcarrier first; y is [..., snapshots, rx, symbols,
+    samples], in time, with the prefix removed.
+
+    Args:
+        subcarrier_spacing: hertz.
+        cyclic_prefix: seconds.
+        centred: subcarrier n of N lies at (n − N // 2) spacings in baseband, as a modulator that applies
+            `ifftshift` puts it. Otherwise it lies at n spacings.
     """
 
     subcarrier_spacing: float
     cyclic_prefix: float
+    centred: bool = field(default=False, kw_only=True)
     dims: ClassVar[tuple[str, ...]] = ("symbols", "subcarriers")
 
     def __post_init__(self) -> None:
-        positive("subcarrier_spacing", self.subcarrier_spacing)
-        if positive("cyclic_prefix", self.cyclic_prefix) * self.subcarrier_spacing > 1:
+        for name in ("subcarrier_spacing", "cyclic_prefix"):
+            object.__setattr__(self, name, positive(name, getattr(self, name)))
+        if self.cyclic_prefix * self.subcarrier_spacing > 1:
             longest = 1 / self.subcarrier_spacing
             raise ValueError(
                 f"cyclic_prefix must not exceed a symbol, {longest:g} s, got {self.cyclic_prefix}"
@@ -112,68 +139,115 @@ class OFDM:
         """Seconds from one symbol to the next."""
         return 1 / self.subcarrier_spacing + self.cyclic_prefix
 
-    def _axes(self, shape: Shape, max_doppler: float | None) -> list[Axis]:
+    typical_interval = interval
+
+    def axes(self, shape: Shape, max_doppler: float | None = None) -> list[Axis]:
+        """What it measures."""
         if shape[1] < 2:
             raise ValueError(f"x must have at least 2 subcarriers, got {shape[1]}")
         symbol = 1 / self.subcarrier_spacing
         delay = Axis("delay", symbol / shape[1], 0.0, self.cyclic_prefix, symbol)
-        return [_doppler_axis(shape[0], self.interval, max_doppler, math.inf), delay]
+        return [_even_doppler_axis(shape[0], self.interval, max_doppler, math.inf), delay]
 
-    def _times(self, shape: Shape, device: torch.device) -> Tensor:
-        symbols, samples = (torch.arange(n, dtype=torch.float64, device=device) for n in shape)
-        return (symbols[:, None] * self.interval + samples / (shape[1] * self.subcarrier_spacing)).flatten()
+    def doppler_times(self, shape: Shape) -> np.ndarray:
+        """When each sample is taken, [T] seconds."""
+        within = np.arange(shape[1]) / (shape[1] * self.subcarrier_spacing)
+        return (self.interval * np.arange(shape[0])[:, None] + within).ravel()
 
-    def _tones(self, shape: Shape, device: torch.device) -> Tensor | None:
-        return self.subcarrier_spacing * torch.arange(shape[1], dtype=torch.float64, device=device).repeat(
-            shape[0]
-        )
+    def tones(self, shape: Shape) -> np.ndarray:
+        """The frequency of each subcarrier in hertz."""
+        return self.subcarrier_spacing * (np.arange(shape[1]) - self.centred * (shape[1] // 2))
 
-    def _to_time(self, sent: Tensor, shape: Shape) -> Tensor:
-        return torch.fft.ifft(sent.unflatten(-1, shape), norm="ortho").flatten(-2)
+    def grids(self, shape: Shape, axes: tuple[Axis, ...]) -> list[np.ndarray]:
+        """The values of each of its `axes` at which a scan looks."""
+        step = axes[1].cell / OVERSAMPLING
+        delays = step * np.arange(min(math.ceil(self.cyclic_prefix / step) + 1, OVERSAMPLING * shape[1]))
+        aliased = _even_doppler_axis(shape[0], self.interval, None, 1 / self.interval)
+        return [centred_grid(aliased, aliased.period) if shape[0] > 1 else np.zeros(1), delays]
 
-    def _grid(self, shape: Shape, device: torch.device) -> list[Tensor]:
-        step = 1 / (OVERSAMPLING * shape[1] * self.subcarrier_spacing)
-        count = min(math.ceil(self.cyclic_prefix / step) + 1, OVERSAMPLING * shape[1])
-        delays = step * torch.arange(count, dtype=torch.float64, device=device)
-        return [_doppler_grid(shape[0], self.interval, device), delays]
+    def to_time(self, tones: Tensor, shape: Shape) -> Tensor:
+        """Symbols [..., T] as time samples."""
+        symbols = tones.unflatten(-1, (-1, shape[1]))
+        symbols = torch.fft.ifftshift(symbols, -1) if self.centred else symbols
+        return torch.fft.ifft(symbols, norm="ortho").flatten(-2)
 
-    def _correlate(self, samples: Tensor, x: Tensor, shape: Shape) -> Tensor:
-        turns = _doppler_turns(self, shape, x)
-        return torch.cat([self._correlate_still(samples * turn, x, shape) for turn in turns], -1)
+    def to_tones(self, samples: Tensor, shape: Shape) -> Tensor:
+        """The inverse of `to_time`."""
+        symbols = torch.fft.fft(samples.unflatten(-1, (-1, shape[1])), norm="ortho")
+        return (torch.fft.fftshift(symbols, -1) if self.centred else symbols).flatten(-2)
 
-    def _correlate_still(self, samples: Tensor, x: Tensor, shape: Shape) -> Tensor:
-        """The matched filter at zero Doppler, [..., delays]."""
-        spectrum = torch.fft.fft(samples.unflatten(-1, shape), norm="ortho")
-        channel = (spectrum * x.unflatten(-1, shape).conj()).sum(-2)
-        profile = torch.fft.ifft(channel, OVERSAMPLING * shape[1], norm="forward")
-        return profile[..., : len(self._grid(shape, x.device)[1])].clone()
-
-    def _doppler_filter(self, products: Tensor, shape: Shape) -> Tensor:
-        return products @ _doppler_turns(self, shape, products).T
-
-    def _still_codes(self, x: Tensor, shape: Shape) -> Tensor:
-        profiles = torch.from_numpy(_delay_profiles(shape[1], self.cyclic_prefix * self.subcarrier_spacing))
-        return self._to_time((x[:, :, None] * profiles.to(x).repeat(1, shape[0])).flatten(1, 2), shape)
-
-    def _still_power(self, samples: Tensor, x: Tensor, shape: Shape) -> tuple[Tensor, Tensor, Tensor]:
-        matched = self._correlate_still(samples[:, :, None], x[:, None], shape)
-        symbols, count = x.unflatten(-1, shape), matched.shape[-1]
-        overlap = (symbols[:, :, None] * symbols[:, None].conj()).sum(-2)
-        by_lag = abs2(torch.fft.ifft(overlap, OVERSAMPLING * shape[1], norm="forward")[..., :count]).sum(
-            (1, 2)
-        )
-        lags = torch.arange(count, device=x.device)
-        return energy(matched, 3), count * energy(x, 2), (by_lag * (count - lags) * (1 + (lags > 0))).sum(-1)
+    def delay_profiles(self, shape: Shape) -> np.ndarray:
+        """Rows [q, subcarriers] that span the delays that are searched, at unit total power."""
+        return _slepian_profiles(shape[1], self.cyclic_prefix * self.subcarrier_spacing)
 
 
-def _doppler_turns(waveform: Pulses | OFDM, shape: Shape, like: Tensor) -> Tensor:
-    """What undoes each Doppler of the grid, [Dopplers, T]."""
-    dopplers, times = waveform._grid(shape, like.device)[0], waveform._times(shape, like.device)
-    return phasor(-2 * math.pi * torch.outer(dopplers, times)).to(like.dtype)
+@dataclass(frozen=True)
+class ChannelEstimates(_Train):
+    """A channel's frequency response, packet by packet: y is [..., snapshots, rx, tx, packets, subcarriers].
+
+    There is no x. A path adds β · d_r · c_t · exp(j 2π (f · time − τ · subcarrier)).
+
+    Args:
+        subcarriers: each one's offset from the carrier in hertz, at any spacing and in any order.
+        interval, times: of the packets, as for `Pulses`.
+        max_delay: delay is searched from minus to plus this, in seconds. Default: as far as the usual
+            spacing of the subcarriers is unambiguous.
+    """
+
+    subcarriers: Any
+    interval: float | None = None
+    times: Any = field(default=None, kw_only=True)
+    max_delay: float | None = field(default=None, kw_only=True)
+    dims: ClassVar[tuple[str, ...]] = ("packets", "subcarriers")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "subcarriers", checked_places("subcarriers", self.subcarriers, 1))
+        if self.max_delay is not None:
+            object.__setattr__(self, "max_delay", positive("max_delay", self.max_delay))
+        self._check_timing()
+
+    def axes(self, shape: Shape, max_doppler: float | None = None) -> list[Axis]:
+        """What it measures."""
+        tones = self.tones(shape)
+        delay = [sampled_axis("delay", tones, self.max_delay)] if len(tones) > 1 else []
+        return [*self._doppler_axes(shape, max_doppler), *delay]
+
+    def tones(self, shape: Shape) -> np.ndarray:
+        """The frequency of each subcarrier in hertz."""
+        if len(self.subcarriers) != shape[1]:
+            raise ValueError(f"subcarriers must list all {shape[1]} of the data, got {len(self.subcarriers)}")
+        return np.array(self.subcarriers)
+
+    def grids(self, shape: Shape, axes: tuple[Axis, ...]) -> list[np.ndarray]:
+        """The values of each of its `axes` at which a scan looks."""
+        delays = [sampled_grid(axes[-1], self.tones(shape))] if shape[1] > 1 else []
+        return [*self._doppler_grids(shape, axes), *delays]
+
+    def delay_profiles(self, shape: Shape) -> np.ndarray:
+        """Rows [q, subcarriers] that span the delays that are searched, at unit total power."""
+        if self.max_delay is None or shape[1] == 1:
+            return np.eye(shape[1])
+        return band_profiles(self.tones(shape), self.axes(shape)[-1].high)
+
+
+Waveform: TypeAlias = Pulses | OFDM | ChannelEstimates
+
+
+@cached_tables
+def delay_profiles(
+    waveform: OFDM | ChannelEstimates, shape: Shape, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """The waveform's `delay_profiles` in every symbol or packet, [q, T]."""
+    return table(np.tile(waveform.delay_profiles(shape), shape[0]).astype(complex), dtype, device)
+
+
+def _even_doppler_axis(count: int, interval: float, limit: float | None, period: float) -> Axis:
+    high = min(0.5 / interval, limit or math.inf)
+    return Axis("doppler", 1 / (count * interval), -high, high, period)
 
 
 @functools.lru_cache(maxsize=4)
-def _delay_profiles(tones: int, share: float) -> np.ndarray:
+def _slepian_profiles(tones: int, share: float) -> np.ndarray:
     """Slepian sequences [q, tones] that span the delays over `share` of a symbol, at unit total power."""
     from scipy.signal.windows import dpss  # slow to import, and only dense OFDM clutter needs it
 
@@ -185,11 +259,20 @@ def _delay_profiles(tones: int, share: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Chirp:
-    """The ramp of an FMCW radar: `slope` in hertz per second, complex `sample_rate` in hertz."""
+    """The ramp of an FMCW radar.
+
+    Args:
+        slope: hertz per second.
+        sample_rate: of complex samples, in hertz.
+        range_bias: metres that the board adds to every range.
+    """
 
     slope: float
     sample_rate: float
+    range_bias: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         positive("slope", self.slope)
         positive("sample_rate", self.sample_rate)
+        if not math.isfinite(self.range_bias):
+            raise ValueError(f"range_bias must be finite, got {self.range_bias}")

@@ -47,7 +47,7 @@ class Receiver:
         ).unbind(1)
         if faults.timing_jitter:
             echo = self._delayed(echo, faults.timing_jitter * timing)
-        times = self.radar.waveform._times(self.shape, echo.device).view(pulses, -1)
+        times = echo.real.new_tensor(self.radar.waveform.doppler_times(self.shape)).view(pulses, -1)
         phase = faults.jitter * white + faults.phase_noise * steps.cumsum(3)
         turn = phasor(phase + 2 * math.pi * faults.carrier_offset * times)
         return echo * turn * 10 ** (faults.gain_jitter_db * gain / 20)
@@ -55,13 +55,11 @@ class Receiver:
     def _delayed(self, echo: Tensor, delays: Tensor) -> Tensor:
         """Each symbol later by its delay, cyclically, as within the prefix."""
         waveform = self.radar.waveform
-        tones = waveform._tones(self.shape, echo.device)
+        tones = waveform.tones(self.shape)
         if tones is None:
             raise ValueError("timing_jitter needs a waveform with subcarriers, got pulses")
-        # Row n is subcarrier n in the samples of a symbol: a unitary matrix.
-        count = echo.shape[-1]
-        basis = waveform._to_time(torch.eye(count, dtype=echo.dtype, device=echo.device), (1, count))
-        return ((echo @ basis.mH) * phasor(-2 * math.pi * tones[:count] * delays)) @ basis
+        turns = phasor(-2 * math.pi * delays.new_tensor(tones) * delays)
+        return waveform.to_time(waveform.to_tones(echo, self.shape) * turns, self.shape)
 
     def _jammer(self, echo: Tensor) -> Tensor | float:
         if (level := self.faults.jammer_db) is None:
