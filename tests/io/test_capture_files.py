@@ -222,7 +222,7 @@ def test_later_settings_prevail_and_null_restores_the_default(load, tmp_path):
         ("carrier_hz = 30e9", "'key: value'"),
         ("monostatic: maybe", "monostatic must be true or false, got 'maybe'"),
         ("y: [[1]]", "must hold only settings, got y"),
-        ("format_version: 2\ncarrier_ghz: 30", "format_version .* must be 1, got 2: upgrade"),
+        ("format_version: 3\ncarrier_ghz: 30", "format_version .* must be 1 to 2, got 3: upgrade"),
     ],
 )
 def test_a_bad_radar_file_is_named(load, tmp_path, text, message):
@@ -244,16 +244,24 @@ def test_a_bad_radar_file_is_named(load, tmp_path, text, message):
         ({"y": noise(0, 4, 8)}, "y must not be empty"),
         ({"y": noise(1, 1, 3, 4, 8)}, "y must have shape"),
         ({"y": noise(4, 3, 8)}, "rx_offsets must list the 3 rx elements .* got 4"),
-        ({"rx_offsets": np.zeros((2, 4))}, r"rx_offsets must have shape \[n\] or \[n, 2\], got \[2, 4\]"),
+        ({"rx_offsets": np.zeros((2, 4))}, r"rx_offsets must have shape .* or \[n, 3\], got \[2, 4\]"),
         ({"rx_offsets": [0, 1, 2, 1e9]}, "rx_offsets must not pass the limit"),
         ({"rx_gains": [1, 1]}, r"rx_gains must have shape \[4\]"),
         ({"tx_position": [1, 2, 3, 4]}, "tx_position must have shape"),
         ({"rx_fov_deg": 120}, "rx_fov_deg .* at most 90, got 120"),
         ({"clutter_doppler_hz": -1}, "clutter_doppler_hz must not be negative"),
+        ({"pulse_times_s": np.arange(8.0)}, "pulse_interval_s or pulse_times_s, got both"),
+        ({"pulse_interval_s": None, "pulse_times_s": [0, 1]}, "pulse_times_s must time the 8 pulses"),
+        ({"pulse_interval_s": None, "pulse_times_s": np.zeros(8)}, "pulse_times_s must"),
+        ({"pulse_interval_s": None}, "pulse_interval_s is required"),
+        ({"rx_combiner": noise(3, 4)}, "rx_combiner .* must have 4 chains"),
+        ({"rx_combiner": noise(7, 4, 4)}, r"rx_combiner must have shape \[8 pulses"),
+        ({"rx_velocity_mps": [1]}, r"rx_velocity_mps must have shape \[2\] or \[3\]"),
+        ({"noise_variance": [1, 2]}, "noise_variance must be one number"),
         ({"Y": CLEAN["y"]}, "y must appear once"),
         ({"adc": noise(2, 2, 4, 8)}, "y or adc, got both"),
         ({"cyclic_prefix_s": 1e-6}, "subcarrier_spacing_hz is required"),
-        ({"format_version": 2}, "format_version .* got 2: upgrade"),
+        ({"format_version": 3}, "format_version .* got 3: upgrade"),
         ({"truth_aoa_deg": [1.0]}, "truth_aod_deg is required"),
     ],
 )
@@ -271,6 +279,15 @@ def test_bad_input_names_the_key_the_rule_and_the_value(load, changes, message):
         ({"pulse_interval_s": 40}, "pulse_interval_s is 40, which looks like"),
         ({"rx_offsets": 0.005 * np.arange(4)}, "rx_offsets .* looks like metres"),
         ({"rx_offsets": 0.15 * np.arange(4), "carrier_hz": 1e9}, "rx_offsets .* looks like metres"),
+        ({"rx_offsets": 0.346 * np.arange(4), "carrier_hz": 433e6}, "rx_offsets .* looks like metres"),
+        ({"rx_offsets": 0.23 * np.arange(4), "carrier_hz": 433e6}, "rx_offsets .* looks like metres"),
+        ({"rx_offsets": 1.04 * np.arange(4), "carrier_hz": 144e6}, "rx_offsets .* looks like metres"),
+        (
+            {"rx_offsets": 0.245 * np.eye(4, 3)[[0, 1, 2, 2]], "carrier_hz": 433e6},
+            "rx_offsets .* looks like metres",
+        ),
+        ({"pulse_interval_s": None, "pulse_times_s": 40 * np.arange(8)}, "pulse_times_s .* looks like milli"),
+        ({"ofdm_centred": True}, "ofdm_centred is ignored"),
         ({"rx_boresight_deg": np.pi}, "rx_boresight_deg .* looks like radians"),
         ({"tx_boresight_deg": None}, "no positions are reported without tx_boresight_deg"),
         ({"rx_position": [0, 0]}, "coincide"),
@@ -350,7 +367,7 @@ def test_truth_needs_only_the_points(load):
 
 
 def test_a_capture_is_of_one_kind_and_is_saved_under_a_known_suffix(tmp_path):
-    with pytest.raises(ValueError, match="y and x, or adc and chirp, got y"):
+    with pytest.raises(ValueError, match="y and x, or adc and chirp, .* got y"):
         Capture(paper_radar(), CLEAN["y"])
     with pytest.raises(ValueError, match="must end in .npz or .mat"):
         save_capture(tmp_path / "a.txt", Capture(paper_radar(), **SAMPLES))

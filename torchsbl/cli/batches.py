@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from tqdm import tqdm
 
+from torchsbl.cli.stops import is_out_of_memory
+from torchsbl.cli.windows import Windows
 from torchsbl.estimate import Estimate
 from torchsbl.estimators.base import Estimator
 from torchsbl.estimators.block_mm import BlockMMSBL
@@ -16,6 +20,7 @@ from torchsbl.frames.estimator import FrameEstimator
 from torchsbl.io import Capture
 from torchsbl.io.report import Report
 from torchsbl.model.ambiguity import doppler_limit
+from torchsbl.model.radar import Radar
 
 # Each with the samples in a batch: a second or a few of work, between steps of the progress bar.
 ESTIMATORS: dict[str, tuple[type[Estimator], int]] = {
@@ -23,31 +28,73 @@ ESTIMATORS: dict[str, tuple[type[Estimator], int]] = {
     "block-mm": (BlockMMSBL, 150_000),
     "unrolled": (UnrolledSBL, 150_000),
 }
+_SAMPLES_OF_FRAMES = 2**22
+# Batches begin this much smaller and double, so that a slow capture soon has scenes to show for a stop.
+_FIRST_BATCH = 8
 
 
 def report_of(capture: Capture, name: str = "fast", device: str = "cpu", **options: Any) -> Report:
-    """Estimate every scene. `options` that are not None go to the estimator."""
-    capture, parts = capture._batched(), []
+    """The report of every scene."""
+    return Report.cat(list(reports(capture, range(capture._scenes), name, device, **options)))
+
+
+def reports(
+    source: Capture | Windows, scenes: range, name: str, device: str, **options: Any
+) -> Iterator[Report]:
+    """The report of each batch of `scenes`. `options` that are not None go to the estimator.
+
+    A batch that finds too little memory is halved.
+    """
     build, samples = ESTIMATORS[name]
-    radar = capture.radar
-    if not build._inspects_waveform:
-        radar = radar.replace(max_doppler=doppler_limit(radar, capture._symbols) or radar.max_doppler)
-    estimator = build(radar, **{key: value for key, value in options.items() if value is not None})
-    estimates = _estimates(estimator.to(device).eval(), capture, samples)
-    with (
-        torch.no_grad(),
-        tqdm(total=capture._scenes, unit="scene", delay=0.5, leave=False, disable=None) as bar,
-    ):
-        for estimate in estimates:
-            parts.append(Report.of(radar, estimate))
-            bar.update(len(parts[-1]))
-    return Report.cat(parts)
+    solve = _Solver(build, device, {key: value for key, value in options.items() if value is not None})
+    part = source.part if isinstance(source, Windows) else source._part
+    seconds = source.middles() if isinstance(source, Windows) else None
+    largest, first = _largest_batch(source, samples), scenes.start
+    size = max(largest // _FIRST_BATCH, 1)
+    with tqdm(total=len(scenes), unit="scene", delay=0.5, leave=False, disable=None) as bar:
+        while first < scenes.stop:
+            # A few scenes left over would cost a whole call.
+            stop = scenes.stop if scenes.stop - first <= min(2 * size, largest) else first + size
+            try:
+                batch = part(first, stop)
+                report = Report.of(batch.radar, solve(batch))
+            except (MemoryError, RuntimeError) as problem:
+                if stop == first + 1 or not is_out_of_memory(problem):
+                    raise
+                size = largest = (stop - first) // 2
+                continue
+            own = {"scene": np.arange(first, stop)} | (
+                {} if seconds is None else {"time_s": seconds[first:stop]}
+            )
+            yield replace(report, scenes=report.scenes | own)
+            bar.update(stop - first)
+            first, size = stop, min(2 * size, largest)
 
 
-def _estimates(estimator: Estimator, capture: Capture, samples: int) -> Iterator[Estimate]:
-    if capture.y is not None and capture.x is not None:
-        size = max(1, samples // math.prod(capture.y.shape[1:]))
-        yield from map(estimator, capture.y.split(size), capture.x.split(size))
-    elif capture.adc is not None and capture.chirp is not None:
-        frames = FrameEstimator(estimator, capture.chirp)
-        yield from (frames(capture.adc[index : index + 1]) for index in range(len(capture.adc)))
+def _largest_batch(source: Capture | Windows, samples: int) -> int:
+    if isinstance(source, Windows):
+        return _largest_batch(source.part(0, 1), samples) if source.alike else 1
+    each = math.prod(source._batched()._samples.shape[1:])
+    return max((samples if source.adc is None else _SAMPLES_OF_FRAMES) // each, 1)
+
+
+class _Solver:
+    """Estimates batches, with an estimator that is built anew only when their radar changes."""
+
+    def __init__(self, build: type[Estimator], device: str, options: dict[str, Any]) -> None:
+        self._build, self._device, self._options = build, device, options
+        self._radar: Radar | None = None
+
+    @torch.no_grad()
+    def __call__(self, batch: Capture) -> Estimate:
+        radar = batch.radar
+        x = None if self._build._inspects_waveform else batch.x
+        if x is not None and (limit := doppler_limit(radar, x)):
+            radar = radar.replace(max_doppler=limit)
+        if radar is not self._radar:
+            self._radar, self._estimator = radar, self._build(radar, **self._options).to(self._device).eval()
+        if batch.chirp is not None:
+            return FrameEstimator(self._estimator, batch.chirp)(batch.adc)
+        if batch.covariance is not None and batch.snapshots is not None:
+            return self._estimator.from_covariance(batch.covariance, batch.snapshots)
+        return self._estimator(batch._samples, batch.x)

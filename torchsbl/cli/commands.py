@@ -8,11 +8,13 @@ from pathlib import Path
 import torch
 
 from torchsbl import simulation
-from torchsbl.cli.batches import report_of
+from torchsbl.cli.batches import report_of, reports
 from torchsbl.cli.gains import write_gains
+from torchsbl.cli.stops import is_out_of_memory, unhurried
+from torchsbl.cli.windows import Windows
 from torchsbl.io import Capture, load_capture, save_capture
-from torchsbl.io.capture import SAVED_FORMATS
-from torchsbl.io.files import check_size
+from torchsbl.io.capture_file import SAVED_FORMATS
+from torchsbl.io.files import STANDARD_OUTPUT, check_size
 from torchsbl.io.report import Report
 from torchsbl.io.table import table
 from torchsbl.model.radar import Radar
@@ -37,7 +39,10 @@ def estimate(
     json: Path | None,
     csv: Path | None,
     plot: Path | None,
-    plot_scene: int,
+    plot_scene: int | None,
+    scenes: slice,
+    window: int | None,
+    window_step: int | None,
     radar: list[Path],
     device: str,
     estimator: str,
@@ -50,21 +55,41 @@ def estimate(
     _check_device(device)
     _check_outputs({"--json": json, "--csv": csv, "--plot": plot}, [capture, *radar])
     _check_suffix("--plot", plot, _PICTURE_FORMATS)
+    if window is None and window_step is not None:
+        raise ValueError(f"--window-step needs --window, got only a step of {window_step}")
     loaded = load_capture(capture, radar)
-    if plot_scene >= loaded._scenes:
-        raise ValueError(
-            f"--plot-scene must be below the {loaded._scenes} scenes of {capture}, got {plot_scene}"
-        )
-    report = report_of(loaded, estimator, device, false_alarm=false_alarm, max_components=max_components)
-    if json:
-        report.write_json(json)
-    if csv:
-        report.write_csv(csv)
-    if plot:
-        _draw(plot, loaded, report, plot_scene)
-    sys.stdout.writelines(
-        f"{line}\n" for line in table(report, _SCENES_BESIDE_A_FILE if json or csv else None)
+    source = loaded if window is None else Windows(loaded, window, window_step or window)
+    chosen = _chosen(
+        len(source) if isinstance(source, Windows) else source._scenes, scenes, plot_scene, capture
     )
+    parts, stop = [], None
+    try:
+        for part in reports(
+            source, chosen, estimator, device, false_alarm=false_alarm, max_components=max_components
+        ):
+            parts.append(part)
+    except BaseException as problem:
+        if not parts or not (isinstance(problem, KeyboardInterrupt) or is_out_of_memory(problem)):
+            raise
+        stop = problem.with_traceback(None)  # which would hold on to the batch's memory
+    with unhurried():
+        report = Report.cat(parts)
+        if json:
+            report.write_json(json)
+        if csv:
+            report.write_csv(csv)
+    if plot and stop is None:
+        _draw(plot, source, report, plot_scene)
+    if STANDARD_OUTPUT not in (json, csv):
+        lines = table(report, _SCENES_BESIDE_A_FILE if json or csv else None)
+        sys.stdout.writelines(f"{line}\n" for line in lines)
+    if stop is not None:
+        done = chosen.start + len(report)
+        stop.add_note(
+            f"the report holds scenes {chosen.start}:{done}; for the rest, run with "
+            f"--scenes {done}:{chosen.stop}{' into another file' * bool(json or csv)}"
+        )
+        raise stop
 
 
 def simulate(out: Path, preset: str, scenes: int, scnr_db: float, seed: int) -> None:
@@ -85,7 +110,7 @@ def demo(plot: Path) -> None:
     _check_suffix("--plot", plot, _PICTURE_FORMATS)
     capture = _simulated("paper", 1, -3.0, 0)
     report = report_of(capture)
-    _draw(plot, capture, report, 0)
+    _draw(plot, capture, report, None)
     print(*table(report), f"wrote the picture to {plot}", sep="\n")
 
 
@@ -104,10 +129,30 @@ def _simulated(preset: str, scenes: int, scnr_db: float, seed: int) -> Capture:
     return Capture(radar, y, x, truth=truth)
 
 
-def _draw(path: Path, capture: Capture, report: Report, scene: int) -> None:
+def _chosen(count: int, scenes: slice, drawn: int | None, capture: Path) -> range:
+    if not (chosen := range(count)[scenes]):
+        raise ValueError(f"--scenes must begin below the {count} scenes of {capture}, got {scenes.start}")
+    if drawn is not None and drawn not in chosen:
+        rule = (
+            f"among --scenes {chosen.start}:{chosen.stop}"
+            if len(chosen) < count
+            else f"below the {count} scenes"
+        )
+        raise ValueError(f"--plot-scene must be {rule} of {capture}, got {drawn}")
+    return chosen
+
+
+def _draw(path: Path, source: Capture | Windows, report: Report, scene: int | None) -> None:
+    """One `scene`; by default the first in the report, or of windows, Doppler against time."""
     from torchsbl import plots
 
-    plots.save(plots.scene(capture, report, scene), path)
+    if isinstance(source, Windows) and scene is None:
+        plots.save(plots.doppler_time(report), path)
+        return
+    first = int(report.scenes["scene"][0])
+    scene = first if scene is None else scene
+    part = source.part if isinstance(source, Windows) else source._part
+    plots.save(plots.scene(part(scene, scene + 1), report.part(scene - first), 0), path)
 
 
 def _check_device(name: str) -> None:
@@ -130,6 +175,11 @@ def _check_outputs(outputs: dict[str, Path | None], inputs: Sequence[Path]) -> N
     taken = dict.fromkeys(inputs, "an input")
     for flag, path in outputs.items():
         if path is None:
+            continue
+        if path == STANDARD_OUTPUT:
+            if path in taken:
+                raise ValueError(f"{flag} must not share standard output with {taken[path]}")
+            taken[path] = flag
             continue
         for other, owner in taken.items():
             if path.resolve() == other.resolve() or (

@@ -11,7 +11,10 @@ from torchsbl.io.radar_file import write_radar_file
 from torchsbl.io.settings import settings_of
 from torchsbl.io.spectra import loudest_bins
 
-_SAME_RADAR = ("carrier_hz", "pulse_interval_s", "subcarrier_spacing_hz", "cyclic_prefix_s", "monostatic")
+_SAME_RADAR = (
+    *("carrier_hz", "pulse_interval_s", "pulse_times_s", "subcarrier_spacing_hz", "cyclic_prefix_s"),
+    *("ofdm_centred", "monostatic", "shared_clock", "rx_combiner", "tx_velocity_mps", "rx_velocity_mps"),
+)
 _SAME_ARRAYS = ("tx_offsets", "rx_offsets")
 _MOST_FRAMES = 64
 _GAUGE = """A common gain cannot be told from an echo's amplitude, nor a phase ramp from a boresight error,
@@ -41,9 +44,10 @@ def write_gains(out: Path, captures: dict[Path, Capture], device: str) -> list[s
 def _scenes(capture: Capture) -> tuple[torch.Tensor, torch.Tensor]:
     """y and x with a scene axis. Raw frames give their loudest range bins."""
     capture = capture._batched()
-    if capture.adc is None or capture.chirp is None:
-        assert capture.y is not None and capture.x is not None
+    if capture.y is not None and capture.x is not None:
         return capture.y, capture.x
+    if capture.adc is None or capture.chirp is None:
+        raise ValueError(f"calibrate needs captures of y or adc, got {capture._kind}")
     frames = np.unique(np.linspace(0, len(capture.adc) - 1, _MOST_FRAMES).astype(int)).tolist()
     y = torch.cat([loudest_bins(capture.chirp, capture.adc[frame]) for frame in frames])
     return y, capture._symbols.expand(len(y), -1, -1)

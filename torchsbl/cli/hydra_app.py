@@ -1,12 +1,15 @@
 """The Hydra launcher that the evaluation and training commands share."""
 
 import importlib.util
+import io
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any, NoReturn
+
+import yaml
 
 
 def config_folder() -> Path:
@@ -27,6 +30,10 @@ def launch(config_name: str, task: Callable[[Any], object]) -> None:
     # Lets `_target_` name a module in the working folder, under the installed command too.
     sys.path.append(os.getcwd())
     app = hydra.main(str(config_folder()), config_name, version_base="1.3")
+    if {"--help", "-h"} & set(sys.argv[1:]):
+        with _bad_input_exits(), _without_other_groups(config_name):
+            app(task)()
+        return
     if os.environ.get("HYDRA_FULL_ERROR") == "1":
         app(task)()
         return
@@ -37,6 +44,22 @@ def launch(config_name: str, task: Callable[[Any], object]) -> None:
             app(_bad_input_exits()(task))()
     finally:
         del os.environ["HYDRA_FULL_ERROR"]
+
+
+@contextmanager
+def _without_other_groups(config_name: str) -> Iterator[None]:
+    """Hydra's help lists every group in the folder, which the commands share."""
+    defaults = yaml.safe_load((config_folder() / f"{config_name}.yaml").read_text("utf-8"))["defaults"]
+    taken = {group for entry in defaults if isinstance(entry, dict) for group in entry}
+    others = {path.name for path in config_folder().iterdir() if path.is_dir()} - taken
+    text = io.StringIO()
+    try:
+        with redirect_stdout(text):
+            yield
+    finally:
+        groups, heading, config = text.getvalue().partition("== Config ==")
+        kept = [line for line in groups.splitlines(True) if line.partition(":")[0] not in others]
+        sys.stdout.writelines([*kept, heading, config])
 
 
 @contextmanager

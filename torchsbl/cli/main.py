@@ -5,6 +5,7 @@ import gc
 import io
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -14,10 +15,11 @@ from typing import Any, NoReturn
 
 from torchsbl.cli import commands
 from torchsbl.cli.batches import ESTIMATORS
+from torchsbl.cli.stops import Terminated, is_out_of_memory, terminable
 from torchsbl.io import CaptureWarning
 from torchsbl.model.ambiguity import AmbiguityWarning
 
-BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+OUT_OF_MEMORY, BAD_INPUT, INTERRUPTED, PIPE_CLOSED, TERMINATED = 1, 2, 130, 141, 143
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     # Warnings wait for the end, so that they neither scroll away nor bury an error.
-    with warnings.catch_warnings(record=True) as caught:
+    stop: BaseException | None = None
+    with warnings.catch_warnings(record=True) as caught, terminable():
         for category in (CaptureWarning, AmbiguityWarning):
             warnings.simplefilter("always", category)
         try:
@@ -37,8 +40,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return PIPE_CLOSED
-        except KeyboardInterrupt:
-            return INTERRUPTED
+        except (KeyboardInterrupt, MemoryError, RuntimeError) as problem:
+            if not (isinstance(problem, KeyboardInterrupt) or is_out_of_memory(problem)):
+                raise
+            stop = problem
         except OSError as problem:
             _say("error", f"{problem.filename}: {problem.strerror}" if problem.filename else problem)
             return BAD_INPUT
@@ -47,7 +52,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             return BAD_INPUT
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         _say("warning", message)
-    return 0
+    return 0 if stop is None else _stopped(stop)
+
+
+def _stopped(stop: BaseException) -> int:
+    """Say why the work ended early and what of it is kept; return the exit status."""
+    kept = "; ".join(getattr(stop, "__notes__", ())) or "the work is unfinished"
+    if isinstance(stop, KeyboardInterrupt):
+        _say("interrupted", kept)
+        return TERMINATED if isinstance(stop, Terminated) else INTERRUPTED
+    _say("error", f"out of memory, so use smaller scenes or a lower --max-components: {kept}")
+    return OUT_OF_MEMORY
 
 
 def _say(kind: str, message: object) -> None:
@@ -79,6 +94,16 @@ _COUNT = _number(int, 0, math.inf, "a positive integer")
 _INDEX = _number(int, -1, math.inf, "an integer from 0 up")
 
 
+def _span(text: str) -> slice:
+    if found := re.fullmatch(r"([0-9]*):([0-9]*)", text):
+        first, stop = int(found[1] or 0), int(found[2]) if found[2] else None
+        if stop is None or first < stop:
+            return slice(first, stop)
+    raise argparse.ArgumentTypeError(
+        f"must be A:B with A below B, either of which may be left out, got {text}"
+    )
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchsbl", description="Find and locate targets in MIMO radar captures.")
     parser.add_argument("--version", action="version", version=f"torchsbl {version('torchsbl')}")
@@ -97,10 +122,23 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_estimate(add: Callable[..., object]) -> None:
     add("capture", type=Path, metavar="CAPTURE", help="a .npz, .mat, .npy or DCA1000 .bin file")
-    add("--json", type=Path, metavar="FILE", help="write the report as JSON")
-    add("--csv", type=Path, metavar="FILE", help="write one row per detection")
+    add("--json", type=Path, metavar="FILE", help="write the report as JSON; - is standard output")
+    add("--csv", type=Path, metavar="FILE", help="write one row per detection; - is standard output")
     add("--plot", type=Path, metavar="FILE", help="draw one scene (.png, .pdf or .svg)")
-    add("--plot-scene", type=_INDEX, default=0, metavar="N", help="the scene to draw (default: 0)")
+    add("--plot-scene", type=_INDEX, metavar="N", help="the scene to draw (default: the first)")
+    add("--scenes", type=_span, default=slice(0, None), metavar="A:B", help="only the scenes from A up to B")
+    add(
+        "--window",
+        type=_COUNT,
+        metavar="N",
+        help="cut a long csi recording into scenes of N packets; --plot then draws Doppler against time",
+    )
+    add(
+        "--window-step",
+        type=_COUNT,
+        metavar="N",
+        help="packets from one window to the next (default: a window)",
+    )
     _add_radar_and_device(add)
     add("--estimator", choices=ESTIMATORS, default="fast", help="default: fast")
     add(
@@ -109,7 +147,12 @@ def _add_estimate(add: Callable[..., object]) -> None:
         metavar="P",
         help="the chance of a false detection in a scene of noise (not for unrolled)",
     )
-    add("--max-components", type=_COUNT, metavar="N", help="the most scatterers in a scene or range bin")
+    add(
+        "--max-components",
+        type=_COUNT,
+        metavar="N",
+        help="the most scatterers in a scene, or in a range-Doppler peak",
+    )
 
 
 def _add_simulate(add: Callable[..., object]) -> None:
@@ -143,6 +186,6 @@ def _add_radar_and_device(add: Callable[..., object]) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help="YAML, or a TI .cfg, that supplies or overrides settings; may be repeated, the later prevailing",
+        help="YAML, or TI's .cfg or .mmwave.json, that supplies or overrides settings; the later prevails",
     )
     add("--device", default="cpu", help="a PyTorch device, such as cuda:0 (default: cpu)")

@@ -10,12 +10,13 @@ from typing import IO, Any
 
 import numpy as np
 
+from torchsbl.io import mat5
 from torchsbl.io.files import check_size, file_size
 
 Items = list[tuple[str, Any]]
 
-_MAT_HEADER = 128
-_MAT_COMPRESSED = 15
+# How Octave's own formats begin: text, binary, HDF5, and any of them zipped.
+_OCTAVE = (b"# Created by Octave", b"# name:", b"Octave-1-", b"\x89HDF", b"\x1f\x8b")
 # What the libraries raise on a file that was cut short or overwritten.
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -30,10 +31,10 @@ _DAMAGE = (
 
 
 def read_arrays(path: Path) -> Items | np.ndarray:
-    """The (name, value) pairs of a file, with structs flattened; or the one array of a .npy file."""
+    """The (name, value) pairs of a file, a struct's as parent.field; or the one array of a .npy file."""
     size = file_size(path)
     with path.open("rb") as stream:
-        head = stream.read(_MAT_HEADER)
+        head = stream.read(mat5.HEADER)
         stream.seek(0)
         try:
             if head.startswith(b"PK"):
@@ -48,6 +49,8 @@ def read_arrays(path: Path) -> Items | np.ndarray:
         except _DAMAGE as problem:
             raise _damaged(str(path), problem) from problem
     found = "a pickle, which is never loaded" if head.startswith(b"\x80") else f"one that starts {head[:8]!r}"
+    if head.startswith(_OCTAVE):
+        found += ": if Octave wrote it, save it again with save -v7"
     raise ValueError(
         f"{path} must be a whole .npz, .npy, MATLAB (v5 to v7.3) or DCA1000 .bin file, got {found}"
     )
@@ -91,38 +94,27 @@ def _read_npz(path: Path, stream: IO[bytes]) -> Items:
 
 
 def _read_mat5(path: Path, stream: IO[bytes], size: int, order: str) -> Items:
-    import scipy.io
-
-    check_size(f"the arrays in {path}", sum(_mat5_sizes(stream, size, order)))
+    check_size(f"the arrays in {path}", sum(mat5.sizes(stream, size, order)))
     try:
-        variables = scipy.io.loadmat(stream)
+        variables = dict(mat5.variables(stream, size, order))
+    except MemoryError:
+        raise
     except Exception as problem:  # SciPy's parser trips over damage in many ways
         raise _damaged(str(path), problem) from problem
-    return [item for name, v in variables.items() if not name.startswith("__") for item in _fields(name, v)]
-
-
-def _mat5_sizes(stream: IO[bytes], size: int, order: str) -> Iterator[int]:
-    """The unpacked bytes of each variable, from its tag. SciPy cannot list the sizes inside a struct."""
-    start = _MAT_HEADER
-    while start < size:
-        stream.seek(start)
-        kind, length = struct.unpack(f"{order}II", stream.read(8))
-        if kind == _MAT_COMPRESSED:
-            yield struct.unpack(f"{order}II", zlib.decompressobj().decompress(stream.read(4096), 8))[1]
-        else:
-            yield length
-        start += 8 + length
-    if start > size:
-        raise EOFError(f"{size} of {start} bytes")
+    return [item for name, value in variables.items() for item in _fields(name, value)]
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if hasattr(value, "toarray"):
         check_size(f"{name} of shape {list(value.shape)}", math.prod(value.shape) * value.dtype.itemsize)
+        try:
+            value.check_format(full_check=True)  # an index out of range would write outside the array
+        except ValueError as problem:
+            raise _damaged(name, problem) from problem
         yield name, value.toarray()
     elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         for field in value.dtype.names:
-            yield from _fields(field, value[field].item())
+            yield from _fields(f"{name}.{field}", value[field].item())
     else:
         yield name, value
 
@@ -134,7 +126,7 @@ def _read_mat73(path: Path) -> Items:
 
     def note(name: str, node: Any) -> None:
         if isinstance(node, h5py.Dataset) and not name.startswith("#"):
-            datasets.append((name.rpartition("/")[2], node))
+            datasets.append((name.replace("/", "."), node))
 
     with h5py.File(path, "r") as file:
         file.visititems(note)

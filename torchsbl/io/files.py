@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 import unicodedata
 import uuid
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from typing import BinaryIO
 
 MOST_BYTES = 4 * 2**30
 MOST_TEXT_BYTES = 4 * 2**20
+STANDARD_OUTPUT = Path("-")
 
 
 def check_size(what: str, size: int, limit: int = MOST_BYTES) -> None:
@@ -41,7 +43,15 @@ def read_text(path: Path) -> str:
 
 @contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
-    """A stream whose content replaces `path` at once, and only if all of it was written."""
+    """A stream whose content replaces `path` at once, and only if all of it was written.
+
+    The name - stands for standard output.
+    """
+    if path == STANDARD_OUTPUT:
+        sys.stdout.flush()
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
     if path.exists() and not path.is_file():
         # A pipe or a device must be written to, not replaced.
         with path.open("wb") as stream:

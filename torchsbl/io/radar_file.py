@@ -9,7 +9,7 @@ import yaml
 
 from torchsbl.io.containers import Items, read_arrays
 from torchsbl.io.files import MOST_TEXT_BYTES, atomic, check_size, read_text
-from torchsbl.io.keys import FORMAT_VERSION
+from torchsbl.io.keys import version_of
 
 _NULLS = ("", "~", "null", "none")
 
@@ -32,7 +32,7 @@ def read_radar_file(path: Path) -> Items:
 
 def write_radar_file(path: Path, settings: Mapping[str, np.ndarray], comment: str) -> None:
     """Write `settings` under a comment. Complex numbers are spelt 1.5-0.25j."""
-    content: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    content: dict[str, Any] = {"format_version": version_of(settings)}
     for key, values in settings.items():
         content[key] = (np.vectorize("{:.9g}".format)(values) if np.iscomplexobj(values) else values).tolist()
     heading = "".join(f"# {line}\n" for line in comment.splitlines())

@@ -4,49 +4,49 @@ import math
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from torchsbl.io.keys import Keys, brief, warn
+from torchsbl.io.keys import Keys, brief
+from torchsbl.io.slips import warn_of_placement, warn_of_units
 from torchsbl.model.arrays import Array
-from torchsbl.model.radar import LIGHT_SPEED, Radar
-from torchsbl.model.waveforms import OFDM, Chirp, Pulses
+from torchsbl.model.radar import Radar
+from torchsbl.model.waveforms import OFDM, ChannelEstimates, Chirp, Pulses
 
 MOST_ELEMENTS = 1024
 MOST_WAVELENGTHS = 4096
 
-# Below these a value was most likely typed in the unit that data sheets use.
-_TOO_SMALL = {
-    "carrier_hz": (1e6, "GHz or MHz", "hertz"),
-    "subcarrier_spacing_hz": (1e3, "kHz", "hertz"),
-    "slope_hz_per_s": (1e6, "MHz/µs", "hertz per second"),
-    "sample_rate_hz": (4e4, "ksps or Msps", "hertz"),
-    "tx_fov_deg": (1.6, "radians", "degrees"),
-    "rx_fov_deg": (1.6, "radians", "degrees"),
-}
-_LONGEST_INTERVAL = 0.03
+_KEY_OF = {"times": "pulse_times_s", "subcarriers": "subcarrier_hz"}
 
 
-def build_radar(keys: Keys, tx: int, rx: int, pulses: int) -> Radar:
-    """The radar of samples from `tx` transmitters at `rx` receivers, over `pulses` in a row."""
+def build_radar(keys: Keys, tx: int, rx: int, pulses: int, scenes: int = 1) -> Radar:
+    """The radar of `scenes` from `tx` transmitters at `rx` receivers or chains, each of `pulses` in a row."""
     clutter = keys.number("clutter_doppler_hz") if "clutter_doppler_hz" in keys else None
     if clutter is not None and clutter < 0:
         raise ValueError(f"clutter_doppler_hz must not be negative, got {clutter:g}")
+    combiner = _combiner(keys, rx, pulses)
+    noise = _numbers(keys, "noise_variance", scenes)
+    if noise is not None and np.min(noise) <= 0:
+        raise ValueError(f"noise_variance must be positive, got {brief(noise)}")
     radar = Radar(
         keys.positive("carrier_hz"),
-        _waveform(keys),
-        _array(keys, "tx", tx),
-        _array(keys, "rx", rx),
+        _waveform(keys, pulses),
+        _array(keys, "tx", tx, scenes),
+        _array(keys, "rx", rx if combiner is None else combiner.shape[-1], scenes),
         monostatic=keys.flag("monostatic"),
         max_doppler=keys.positive("max_doppler_hz") if "max_doppler_hz" in keys else None,
-        noise_variance=keys.positive("noise_variance") if "noise_variance" in keys else None,
+        noise_variance=noise,
         clutter_doppler=clutter,
+        rx_combiner=combiner,
+        shared_clock=keys.flag("shared_clock", True),
     )
-    _warn_of_units(keys, pulses)
-    _warn_of_placement(keys, radar)
+    warn_of_units(keys, radar, pulses)
+    warn_of_placement(keys, radar)
     return radar
 
 
 def build_chirp(keys: Keys) -> Chirp:
-    return Chirp(keys.positive("slope_hz_per_s"), keys.positive("sample_rate_hz"))
+    bias = keys.number("range_bias_m") if "range_bias_m" in keys else 0.0
+    return Chirp(keys.positive("slope_hz_per_s"), keys.positive("sample_rate_hz"), range_bias=bias)
 
 
 def settings_of(radar: Radar, chirp: Chirp | None = None) -> dict[str, np.ndarray]:
@@ -58,31 +58,45 @@ def settings_of(radar: Radar, chirp: Chirp | None = None) -> dict[str, np.ndarra
         "max_doppler_hz": radar.max_doppler,
         "noise_variance": radar.noise_variance,
         "clutter_doppler_hz": radar.clutter_doppler,
+        "rx_combiner": radar.rx_combiner,
+        "shared_clock": None if radar.shared_clock else False,
     }
     if isinstance(waveform, OFDM):
         found |= {
             "subcarrier_spacing_hz": waveform.subcarrier_spacing,
             "cyclic_prefix_s": waveform.cyclic_prefix,
+            "ofdm_centred": waveform.centred or None,
         }
     else:
-        found["pulse_interval_s"] = waveform.interval
+        found |= {"pulse_interval_s": waveform.interval, "pulse_times_s": waveform.times}
+    if isinstance(waveform, ChannelEstimates):
+        found |= {"subcarrier_hz": waveform.subcarriers, "max_delay_s": waveform.max_delay}
     if chirp is not None:
         found |= {"slope_hz_per_s": chirp.slope, "sample_rate_hz": chirp.sample_rate}
+        found["range_bias_m"] = chirp.range_bias or None
     for side, array in (("tx", radar.tx), ("rx", radar.rx)):
-        gains = array.gains.numpy(force=True)
         found |= {
-            f"{side}_offsets": array.offsets.numpy(force=True),
-            f"{side}_position": None if array.position is None else array.position.numpy(force=True),
-            f"{side}_boresight_deg": None if array.boresight is None else math.degrees(array.boresight),
-            f"{side}_fov_deg": None if array.fov is None else min(math.degrees(array.fov), 90.0),
-            f"{side}_gains": gains if (gains != 1).any() else None,
+            f"{side}_offsets": array.offsets,
+            f"{side}_position": array.position,
+            f"{side}_velocity_mps": array.velocity,
+            f"{side}_boresight_deg": None if array.boresight is None else np.degrees(_host(array.boresight)),
+            f"{side}_fov_deg": None if array.fov is None else min(math.degrees(array.fov), _widest(array)),
+            f"{side}_gains": array.gains if (array.gains != 1).any() else None,
         }
-    return {key: np.asarray(value) for key, value in found.items() if value is not None}
+    return {key: _host(value) for key, value in found.items() if value is not None}
 
 
-def element_count(keys: Keys, side: str, expected: int) -> int:
-    """How many elements the offsets of one side list; `expected` if there are none."""
-    return len(_offsets(keys, side, expected))
+def listed_elements(keys: Keys, side: str, expected: int = 0) -> int | None:
+    """How many elements the offsets of one side list, if there are any."""
+    return len(_offsets(keys, side, expected)) if f"{side}_offsets" in keys else None
+
+
+def _host(value: Any) -> np.ndarray:
+    return value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
+
+
+def _widest(array: Array) -> float:
+    return 180.0 if array.offsets.shape[1:] == (3,) else 90.0
 
 
 def _offsets(keys: Keys, side: str, expected: int) -> np.ndarray:
@@ -91,28 +105,81 @@ def _offsets(keys: Keys, side: str, expected: int) -> np.ndarray:
         return 0.5 * np.arange(expected)
     offsets = keys.array(key)
     # [1, 2] is one element of a plane or a row of two on a line; the samples say which.
-    if offsets.ndim == 2 and offsets.shape[1] == 2 and (len(offsets) > 1 or expected == 1):
+    if offsets.ndim == 2 and offsets.shape[1] in (2, 3) and (len(offsets) > 1 or expected == 1):
         return offsets
     if offsets.size != max(offsets.shape, default=1):
-        raise ValueError(f"{key} must have shape [n] or [n, 2], got {list(offsets.shape)}")
+        raise ValueError(f"{key} must have shape [n], [n, 2] or [n, 3], got {list(offsets.shape)}")
     return offsets.ravel()
 
 
-def _waveform(keys: Keys) -> Pulses | OFDM:
-    if "subcarrier_spacing_hz" not in keys and "cyclic_prefix_s" not in keys:
-        return Pulses(keys.positive("pulse_interval_s"))
+def _numbers(keys: Keys, key: str, scenes: int) -> Any:
+    """One float for all scenes, or [scenes]; None if absent."""
+    if key not in keys:
+        return None
+    if len(values := keys.vector(key)) not in (1, scenes):
+        each = f" or one for each of {scenes} scenes" * (scenes > 1)
+        raise ValueError(f"{key} must be one number{each}, got {brief(values)}")
+    return values.item() if len(values) == 1 else values
+
+
+def _vectors(keys: Keys, key: str, scenes: int, lengths: tuple[int, ...], real: bool = True) -> Any:
+    """One vector [n] for all scenes, or [scenes, n]; None if absent."""
+    if key not in keys:
+        return None
+    values = keys.array(key, real=real).astype(float if real else complex)
+    if values.size == max(values.shape, default=1) and values.size in lengths:
+        return values.ravel()
+    if values.shape not in [(scenes, length) for length in lengths]:
+        shapes = [[n] for n in lengths] + [[scenes, n] for n in lengths if scenes > 1]
+        raise ValueError(f"{key} must have shape {' or '.join(map(str, shapes))}, got {list(values.shape)}")
+    return values
+
+
+def _combiner(keys: Keys, chains: int, pulses: int) -> np.ndarray | None:
+    if "rx_combiner" not in keys:
+        return None
+    weights = keys.array("rx_combiner", real=False)
+    if weights.shape[:-1] not in ((chains,), (pulses, chains)):
+        raise ValueError(
+            f"rx_combiner must have shape [{pulses} pulses?, {chains} chains, rx], got {list(weights.shape)}"
+        )
+    return weights.astype(complex)
+
+
+def _waveform(keys: Keys, pulses: int) -> Pulses | OFDM | ChannelEstimates:
+    if "subcarrier_spacing_hz" in keys or "cyclic_prefix_s" in keys:
+        return _ofdm(keys)
+    interval, times = None, None
+    if "pulse_times_s" in keys:
+        if "pulse_interval_s" in keys:
+            raise ValueError("the timing must be pulse_interval_s or pulse_times_s, got both")
+        if len(times := keys.vector("pulse_times_s")) != pulses:
+            raise ValueError(f"pulse_times_s must time the {pulses} pulses or packets, got {len(times)}")
+    elif pulses > 1 or "pulse_interval_s" in keys:
+        interval = keys.positive("pulse_interval_s")
+    limit = keys.positive("max_delay_s") if "max_delay_s" in keys else None
+    try:
+        if "csi" in keys:
+            return ChannelEstimates(keys.vector("subcarrier_hz"), interval, times=times, max_delay=limit)
+        return Pulses(interval, times=times)
+    except ValueError as problem:
+        name, _, rule = str(problem).partition(" ")
+        raise ValueError(f"{_KEY_OF.get(name, name)} {rule}") from None
+
+
+def _ofdm(keys: Keys) -> OFDM:
     spacing, prefix = keys.positive("subcarrier_spacing_hz"), keys.positive("cyclic_prefix_s")
-    for key in ("pulse_interval_s", "adc"):
+    for key in ("pulse_interval_s", "pulse_times_s", "adc", "csi", "covariance"):
         if key in keys:
             raise ValueError(
                 f"{key} must be absent from an OFDM capture, got it beside subcarrier_spacing_hz"
             )
     if prefix * spacing > 1:
         raise ValueError(f"cyclic_prefix_s must not exceed a symbol, {1 / spacing:g} s, got {prefix:g}")
-    return OFDM(spacing, prefix)
+    return OFDM(spacing, prefix, centred=keys.flag("ofdm_centred"))
 
 
-def _array(keys: Keys, side: str, count: int) -> Array:
+def _array(keys: Keys, side: str, count: int, scenes: int) -> Array:
     offsets = _offsets(keys, side, count)
     if len(offsets) != count:
         raise ValueError(
@@ -124,62 +191,18 @@ def _array(keys: Keys, side: str, count: int) -> Array:
         raise ValueError(
             f"{side}_offsets must not pass the limit of {MOST_WAVELENGTHS} wavelengths, got {span:g}"
         )
-    position, boresight, fov, gains = (
-        f"{side}_{k}" for k in ("position", "boresight_deg", "fov_deg", "gains")
-    )
-    if fov in keys and keys.positive(fov) > 90:
-        raise ValueError(f"{fov} is a half-width and must be at most 90, got {keys.number(fov):g}")
+    fov, widest = f"{side}_fov_deg", 180 if offsets.shape[1:] == (3,) else 90
+    if fov in keys and keys.positive(fov) > widest:
+        raise ValueError(f"{fov} is a half-width and must be at most {widest}, got {keys.number(fov):g}")
+    boresight = _numbers(keys, f"{side}_boresight_deg", scenes)
     given: dict[str, Any] = {
-        "position": keys.vector(position) if position in keys else None,
-        "boresight": math.radians(keys.number(boresight)) if boresight in keys else None,
+        "position": _vectors(keys, f"{side}_position", scenes, (2, 3)),
+        "velocity": _vectors(keys, f"{side}_velocity_mps", scenes, (2, 3)),
+        "boresight": None if boresight is None else boresight * (math.pi / 180),
         "fov": math.radians(keys.number(fov)) if fov in keys else None,
-        "gains": keys.vector(gains, real=False).astype(complex) if gains in keys else None,
+        "gains": _vectors(keys, f"{side}_gains", scenes, (count,), real=False),
     }
     try:
         return Array(offsets, **given)
     except ValueError as problem:
         raise ValueError(f"{side}_{problem}") from None
-
-
-def _warn_of_units(keys: Keys, pulses: int) -> None:
-    def suspect(key: str, seems: str, unit: str) -> None:
-        warn(f"{key} is {brief(keys.array(key))}, which looks like {seems}: it is read as {unit}")
-
-    for key, (least, seems, unit) in _TOO_SMALL.items():
-        if key in keys and keys.number(key) < least:
-            suspect(key, seems, unit)
-    if pulses > 1 and "pulse_interval_s" in keys and keys.number("pulse_interval_s") > _LONGEST_INTERVAL:
-        suspect("pulse_interval_s", "milliseconds or microseconds", "seconds")
-    for side in ("tx", "rx"):
-        if _looks_like_metres(_offsets(keys, side, 1), LIGHT_SPEED / keys.number("carrier_hz")):
-            suspect(f"{side}_offsets", "metres", "wavelengths")
-        if (key := f"{side}_boresight_deg") in keys:
-            eighths = abs(keys.number(key)) / (math.pi / 4)
-            if 0 < round(eighths) <= 8 and abs(eighths - round(eighths)) < 3e-3:
-                suspect(key, "radians", "degrees")
-
-
-def _looks_like_metres(offsets: np.ndarray, wavelength: float) -> bool:
-    """Elements closer than any antenna is small, or half a wavelength apart if the unit were the metre."""
-    gaps = np.concatenate([np.diff(np.unique(column.round(6))) for column in np.atleast_2d(offsets.T)])
-    if not len(gaps):
-        return False
-    return bool(gaps.max() < 0.1 or (gaps.max() < 0.25 and np.allclose(gaps, wavelength / 2, rtol=0.02)))
-
-
-def _warn_of_placement(keys: Keys, radar: Radar) -> None:
-    tx, rx = radar.tx, radar.rx
-    placed = tx.position is not None and rx.position is not None
-    apart = placed and not np.allclose(keys.vector("tx_position")[:2], keys.vector("rx_position")[:2])
-    if radar.monostatic:
-        turned = tx.boresight is not None and rx.boresight is not None and tx.boresight != rx.boresight
-        if apart or turned:
-            warn("monostatic is true but tx and rx are placed differently: the receiver's placement is used")
-        return
-    needed = [f"{side}_position" for side in ("tx", "rx")]
-    needed += [f"{side}_boresight_deg" for side, array in (("tx", tx), ("rx", rx)) if array.size > 1]
-    missing = [key for key in needed if key not in keys]
-    if missing and (len(missing) < len(needed) or "adc" in keys):
-        warn(f"no positions are reported without {', '.join(missing)}, unless monostatic is true")
-    elif placed and not apart:
-        warn("tx_position and rx_position coincide: set monostatic to true if the boresights do too")

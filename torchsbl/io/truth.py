@@ -24,10 +24,8 @@ def truth_keys(truth: Truth) -> dict[str, np.ndarray]:
 
 def build_truth(
     keys: Keys, radar: Radar, axes: tuple[str, ...], scenes: tuple[int, ...], snapshots: int
-) -> Truth | None:
-    """The truth of `scenes`, () or (n,), if there is any. Only the points are required."""
-    if not any(key.startswith("truth_") for key in keys.values):
-        return None
+) -> Truth:
+    """The truth of `scenes`, () or (n,). Only the points are required."""
 
     def read(name: str, dtype: type, tail: tuple[int, ...], default: Any = None) -> Tensor:
         key, shape = f"truth_{name}", (*scenes, *tail)

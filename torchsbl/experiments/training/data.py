@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsbl.io.capture import Capture, load_capture
+from torchsbl.io import Capture, load_capture
 from torchsbl.io.settings import settings_of
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import pad_slots

@@ -1,10 +1,17 @@
-"""The .cfg profile that TI's mmWave SDK sends to a radar board."""
+"""The settings of a TI radar: the mmWave SDK's .cfg profile, or mmWave Studio's .mmwave.json."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from torchsbl.io.files import read_text
+from torchsbl.io.keys import warn
+from torchsbl.io.ti.boards import Board
+from torchsbl.io.ti.studio import studio_commands
 
 # The least number of arguments of each command that is read.
 _ARGUMENTS = {
@@ -16,7 +23,16 @@ _ARGUMENTS = {
     "frameCfg": 4,
     "lvdsStreamCfg": 4,
     "dfeDataOutputMode": 1,
+    "antGeometry0": 4,
+    "antGeometry1": 4,
+    "antPhaseRot": 4,
+    "compRangeBiasAndRxChanPhase": 1,
 }
+# Commands that only the low-power devices have, whose frames are bursts of chirps.
+_LOW_POWER = ("chirpComnCfg", "chirpTimingCfg")
+# The line that TI's demo visualiser puts at the head of a profile, for a device with antennas on its package.
+_PLATFORM = re.compile(r"^\W*Platform:\s*xWR(18|68)\w\w_AOP", re.IGNORECASE | re.MULTILINE)
+_RECEIVERS = 4
 _ADC_BITS = {0: 12, 1: 14, 2: 16}
 _MOST_CHIRPS = 512
 
@@ -27,17 +43,17 @@ class Profile:
 
     Attributes:
         settings: the capture keys that it fixes.
-        transmitters, receivers: channel numbers from 0; the transmitters in firing order.
         frames: how many were asked for; 0 if the board ran until it was stopped.
+        geometry: the places that antGeometry0 and antGeometry1 give.
+        compensation: the factor [tx, rx] that the board puts on each channel's samples, unless all are 1.
+        platform: the board that a comment names.
     """
 
-    settings: dict[str, float]
-    transmitters: tuple[int, ...]
-    receivers: tuple[int, ...]
-    loops: int
-    samples: int
+    settings: dict[str, Any]
     frames: int
-    bits: int
+    geometry: Board | None
+    compensation: np.ndarray | None
+    platform: str | None
 
     @classmethod
     def read(cls, path: Path) -> "Profile":
@@ -52,7 +68,7 @@ class Profile:
         sound = min(start, ramp, slope, samples, rate) > 0 and idle >= 0
         commands.require("profileCfg", sound, "have a positive frequency, ramp, slope, sample count and rate")
         commands.require("channelCfg", 0 < receivers < 16, "enable some of the four receivers")
-        settings = {
+        settings: dict[str, Any] = {
             # Phase across loops and elements follows the frequency at the middle of the sampled ramp.
             "carrier_hz": 1e9 * start + 1e6 * slope * (adc_start + 1e3 * (samples - 1) / (2 * rate)),
             "pulse_interval_s": 1e-6 * (idle + ramp),
@@ -64,9 +80,18 @@ class Profile:
             _, swapped, planes = commands.last("adcbufCfg")[-4:-1]
             settings |= {"iq_swap": swapped, "lvds_lanes": 2 if planes else 4}
         cycle = next(n for n in range(1, len(order) + 1) if order == order[:n] * (len(order) // n))
-        bits = _ADC_BITS[commands.whole("adcCfg", 0)[0]] if "adcCfg" in commands.lines else 16
-        channels = tuple(n for n in range(4) if receivers >> n & 1)
-        return cls(settings, order[:cycle], channels, loops * len(order) // cycle, samples, frames, bits)
+        settings |= {
+            "tx_channels": np.array(order[:cycle]) + 1,
+            "rx_channels": np.array([n + 1 for n in range(_RECEIVERS) if receivers >> n & 1]),
+            "chirp_loops": loops * len(order) // cycle,
+            "adc_samples": samples,
+        }
+        if "adcCfg" in commands.lines and (bits := _ADC_BITS[commands.whole("adcCfg", 0)[0]]) < 16:
+            settings["adc_bits"] = bits
+        if "compRangeBiasAndRxChanPhase" in commands.lines:
+            settings["range_bias_m"] = commands.last("compRangeBiasAndRxChanPhase")[0]
+        geometry = _geometry(commands, order[:cycle])
+        return cls(settings, frames, geometry, _compensation(commands), commands.platform)
 
 
 class _Commands:
@@ -75,9 +100,20 @@ class _Commands:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.lines: dict[str, list[list[float]]] = defaultdict(list)
-        names = {name.lower(): name for name in _ARGUMENTS}
-        for number, line in enumerate(read_text(path).splitlines(), 1):
+        self.platform: str | None = None
+        if path.suffix.lower() == ".json":
+            self.lines |= studio_commands(path)
+            return
+        names, text = {name.lower(): name for name in _ARGUMENTS}, read_text(path)
+        if found := _PLATFORM.search(text):
+            self.platform = f"xwr{found[1]}43aop"
+        for number, line in enumerate(text.splitlines(), 1):
             command, *words = line.partition("%")[0].partition("#")[0].split() or [""]
+            if command.lower() in map(str.lower, _LOW_POWER):
+                raise ValueError(
+                    f"{path} must be a profile of an xWR12xx to xWR68xx, got {command} on line {number}: "
+                    "those of the xWRL6432, xWRL1432 and xWRL6844 are not read"
+                )
             if (name := names.get(command.lower())) is not None:
                 self.lines[name].append(self._arguments(name, words, number))
 
@@ -143,3 +179,38 @@ def _firing_order(commands: _Commands, indices: range) -> tuple[float, tuple[int
         commands.require("chirpCfg", chirp[7] in (1, 2, 4, 8), "fire one transmitter at a time", chirp)
         order.append(int(chirp[7]).bit_length() - 1)
     return number or 0, tuple(order)
+
+
+def _by_channel(commands: _Commands, name: str, values: np.ndarray) -> np.ndarray:
+    """`values` as [tx, rx]: the four receivers of TX1 come first."""
+    commands.require(name, len(values) > 0 and not len(values) % _RECEIVERS, "list four channels for each tx")
+    return values.reshape(-1, _RECEIVERS)
+
+
+def _geometry(commands: _Commands, order: tuple[int, ...]) -> Board | None:
+    """antGeometry0 counts half wavelengths to the right, and antGeometry1 upwards."""
+    names = ("antGeometry0", "antGeometry1")
+    if not any(name in commands.lines for name in names):
+        return None
+    right, up = (_by_channel(commands, name, np.array(commands.last(name))) for name in names)
+    commands.require(names[1], up.shape == right.shape, f"list as many channels as {names[0]}")
+    places = np.stack([0 - right, up], -1)
+    tx, rx = places[:, 0] - places[0, 0], places[0]
+    commands.require(names[0], np.allclose(tx[:, None] + rx, places), "be sums of tx and rx places")
+    if order != tuple(range(len(order))):
+        warn(f"{names[0]} is assumed to list TX1, TX2 and so on, and not the order in which they fire")
+    return Board(tuple(map(tuple, tx.tolist())), tuple(map(tuple, rx.tolist())))
+
+
+def _compensation(commands: _Commands) -> np.ndarray | None:
+    factors = []
+    if (name := "antPhaseRot") in commands.lines:
+        factors.append(_by_channel(commands, name, np.array(commands.last(name))))
+    if (name := "compRangeBiasAndRxChanPhase") in commands.lines:
+        pairs = np.array(commands.last(name)[1:])
+        commands.require(name, not len(pairs) % 2, "give a bias, then each channel's real and imaginary part")
+        factors.append(_by_channel(commands, name, pairs.view(complex)))
+    if all((factor == 1).all() for factor in factors):
+        return None
+    tx = min(map(len, factors))
+    return np.prod([factor[:tx] for factor in factors], axis=0)

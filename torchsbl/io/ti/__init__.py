@@ -1,0 +1,1 @@
+"""Texas Instruments' mmWave radars: recordings, the files that describe them, and the boards."""
