@@ -1,3 +1,4 @@
 _target_: torchsbl.simulation.ofdm_radar
 tx: 4
 rx: 4
+shared_clock: true

@@ -1,6 +1,10 @@
-# Scattered targets and the direct path, between two oscillators. Goes with radar.shared_clock=false.
-defaults: [scattered, _self_]
-direct_path_db: 20.0
+# The paper's scene between two oscillators, with a path along the baseline 20 dB above the clutter as
+# their reference. Goes with radar.shared_clock=false.
+defaults: [paper, _self_]
+clutter:
+  aod_deg: [0.0, 39.8, 23.2]
+  aoa_deg: [0.0, -21.0, -50.2]
+  gain_db: [20.0, 0.0, 0.0]
 faults:
   carrier_offset_hz: 300.0
   phase_noise_deg: 10.0

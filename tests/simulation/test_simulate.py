@@ -128,7 +128,7 @@ def test_given_symbols_are_sent_as_they_are():
         (lambda: Scene(snapshots=0), "snapshots must be a positive integer"),
         (lambda: Scene(scnr_db=math.nan), "scnr_db must be finite"),
         (lambda: Scene(targets=[(1, 2)]), "targets must be Fixed or Scattered"),
-        (lambda: Fixed(aoa=[20.0]), "aoa must lie within ±π/2 radians"),
+        (lambda: Fixed(aoa=[20.0]), "aoa must lie within ±π radians"),
         (lambda: Fixed(positions=[(1, 2)], velocity=[1, 2]), "one entry per scatterer"),
         (lambda: Fixed(positions=[(1, 2)], aoa=[0.1]), "positions already fix aoa"),
         (lambda: Fixed(positions=(1, 2)), "positions must be a list of rows"),

@@ -4,7 +4,14 @@ from torchsbl.simulation.echoes import Simulation, simulate
 from torchsbl.simulation.faults import Faults
 from torchsbl.simulation.intervals import Interval
 from torchsbl.simulation.metrics import Score, score
-from torchsbl.simulation.radars import direction_finder, ofdm_radar, paper_radar, planar_radar
+from torchsbl.simulation.radars import (
+    direction_finder,
+    hybrid_radar,
+    ofdm_radar,
+    paper_radar,
+    planar_radar,
+    ring_finder,
+)
 from torchsbl.simulation.scene import Fixed, Scattered, Scene
 from torchsbl.simulation.truth import Truth
 
@@ -18,9 +25,11 @@ __all__ = [
     "Simulation",
     "Truth",
     "direction_finder",
+    "hybrid_radar",
     "ofdm_radar",
     "paper_radar",
     "planar_radar",
+    "ring_finder",
     "score",
     "simulate",
 ]

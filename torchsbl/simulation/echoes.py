@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsbl.model.build import Model, checked_model, dictionary_of, model_device
+from torchsbl.model.inspection import inspect
 from torchsbl.model.radar import Radar
 from torchsbl.model.radar_dictionary import RadarDictionary
+from torchsbl.model.signal_model import SignalModel
 from torchsbl.model.tensors import TensorLike, as_tensor
-from torchsbl.model.waveforms import OFDM
+from torchsbl.model.waveforms import OFDM, ChannelEstimates
 from torchsbl.simulation.draws import Draws
 from torchsbl.simulation.faults import Faults
 from torchsbl.simulation.receiver import Receiver
@@ -21,22 +23,25 @@ from torchsbl.simulation.truth import Truth
 
 _VALUES_PER_CHUNK = 2**20
 _PAPER_SCENE = Scene()
+_OF_RADARS = ("dense_clutter_db", "direct_path_db", "gain_error_db", "phase_error", "faults")
 
 
 class Simulation(NamedTuple):
     """y [trials, snapshots, rx, pulses] and x [trials, tx, pulses], both complex128, and what they hold.
 
-    For OFDM, (symbols, subcarriers) stand in place of pulses.
+    For OFDM, (symbols, subcarriers) stand in place of pulses. Channel estimates are
+    [trials, snapshots, rx, tx, packets, subcarriers], with ones for x. A `SignalModel` gives
+    [trials, snapshots, samples], with None for x.
     """
 
     y: Tensor
-    x: Tensor
+    x: Tensor | Any  # Any spares those who simulate a radar the check for None
     truth: Truth
 
 
 def simulate(
-    radar: Radar,
-    scene: Scene = _PAPER_SCENE,
+    radar: Model,
+    scene: Scene | None = None,
     trials: int | Iterable[int] = 1,
     *,
     seed: int = 0,
@@ -47,26 +52,33 @@ def simulate(
     An OFDM echo that is delayed past the prefix stays cyclic: inter-symbol interference is not simulated.
 
     Args:
+        radar: a `Radar` or a `SignalModel`.
+        scene: by default the paper's, or `Scene.sources()` for a `SignalModel`.
         trials: how many, or which: trial n of a seed is the same in whatever batch it is drawn.
         x: symbols [tx, pulses] to send in every trial in place of random QPSK. They are sent as they
             are, so the scene's SCNR and number of pulses have no effect.
     """
-    numbers = _trial_numbers(trials, seed)
-    sent = _template(radar, scene, x)
-    draw = Draws(radar, scene, RadarDictionary.build(radar, sent).axes, tuple(sent.shape[2:]))
+    if scene is None:
+        scene = Scene.sources() if isinstance(radar, SignalModel) else _PAPER_SCENE
+    _check(radar, scene)
+    numbers, sent = _trial_numbers(trials, seed), _template(radar, scene, x)
+    draw = Draws(radar, scene, dictionary_of(radar, sent).axes, tuple(sent.shape[2:]))
     points = sum(draw.counts) + scene.dense_count * (scene.dense_clutter_db is not None)
-    size = max(1, _VALUES_PER_CHUNK // (sent[0, 0].numel() * (points + scene.snapshots * radar.rx.size)))
-    parts = []
+    size = max(1, _VALUES_PER_CHUNK // (sent[0, 0].numel() * (points + scene.snapshots * draw.channels)))
+    ys, xs, truths = [], [], []
     for start in range(0, len(numbers), size):
         chunk = numbers[start : start + size]
-        drawn = [draw(seed, trial) for trial in chunk]
-        stacked = {
-            key: torch.from_numpy(np.stack([d[key] for d in drawn])).to(sent.device) for key in drawn[0]
-        }
+        each = [draw(seed, trial) for trial in chunk]
+        drawn = {key: torch.from_numpy(np.stack([d[key] for d in each])).to(sent.device) for key in each[0]}
+        truth, noise = _truth(draw, drawn), math.sqrt(scene.noise_variance) * drawn["noise"]
+        truths.append(truth)
+        if isinstance(radar, SignalModel):
+            ys.append(_model_samples(radar, truth, noise))
+            continue
+        xs.append(_symbols(radar, scene, drawn["symbols"]) if x is None else sent.expand_as(drawn["symbols"]))
         receiver = Receiver(radar, scene.faults, scene.noise_variance, seed, chunk, draw.shape)
-        parts.append(_observe(radar, scene, stacked, None if x is None else sent, receiver))
-    ys, xs, truths = zip(*parts, strict=True)
-    return Simulation(torch.cat(ys), torch.cat(xs), Truth.cat(truths))
+        ys.append(_radar_samples(receiver, xs[-1], truth, drawn["dense_amplitudes"], noise))
+    return Simulation(torch.cat(ys), torch.cat(xs) if xs else None, Truth.cat(truths))
 
 
 def _trial_numbers(trials: int | Iterable[int], seed: int) -> list[int]:
@@ -79,51 +91,102 @@ def _trial_numbers(trials: int | Iterable[int], seed: int) -> list[int]:
     return numbers.tolist()
 
 
-def _template(radar: Radar, scene: Scene, x: TensorLike | None) -> Tensor:
+def _template(radar: Model, scene: Scene, x: TensorLike | None) -> Tensor:
     """Symbols [1, tx, *shape]: the user's, or ones in the shape of those to be drawn."""
-    device, dims = radar.rx.offsets.device, radar.waveform.dims
+    if x is not None and not _is_coded(radar):
+        raise ValueError("x must be left out for channel estimates and for a SignalModel")
+    if not isinstance(radar, Radar):
+        samples, device = inspect(radar), model_device(radar, torch.device("cpu"))
+        return torch.ones(1, 1, samples, dtype=torch.complex128, device=device)
     if x is None:
-        shape = (scene.symbols, scene.subcarriers) if isinstance(radar.waveform, OFDM) else (scene.pulses,)
-        return torch.ones(1, radar.tx.size, *shape, dtype=torch.complex128, device=device)
-    x = as_tensor("x", x)
+        shape = _shape(radar, scene)
+        return torch.ones(1, radar.tx.size, *shape, dtype=torch.complex128, device=radar.device)
+    x, dims = as_tensor("x", x), radar.waveform.dims
     if x.ndim != 1 + len(dims) or len(x) != radar.tx.size or not x.numel():
         raise ValueError(f"x must have shape [{radar.tx.size} tx, {', '.join(dims)}], got {list(x.shape)}")
-    return x.to(device, torch.complex128)[None]
+    return x.to(radar.device, torch.complex128)[None]
 
 
-def _observe(
-    radar: Radar, scene: Scene, drawn: dict[str, Tensor], sent: Tensor | None, receiver: Receiver
-) -> Simulation:
-    x = math.sqrt(scene.symbol_energy) * drawn["symbols"]
-    if sent is not None:
-        x = sent.expand_as(x)
-    elif x[0].numel() == 1:
-        x = x.abs().to(torch.complex128)
-    tx_errors, rx_errors = drawn["errors"].split([radar.tx.size, radar.rx.size], 1)
-    ideal = RadarDictionary.build(radar, x)
-    real = replace(ideal, x=ideal.x * tx_errors[..., None], rx_gains=ideal.rx_gains * rx_errors)
-    amplitudes = drawn["amplitudes"] * drawn["power"].sqrt()[..., None]
-    dense = drawn["dense_amplitudes"] * drawn["dense_power"].sqrt()[..., None]
-    noise = math.sqrt(scene.noise_variance) * drawn["noise"]
-    echoes = [
-        real.atoms(real.to_coords(points)).synthesise(weights)
-        for points, weights in ((drawn["points"], amplitudes), (drawn["dense_points"], dense))
-        if points.shape[1]
-    ]
-    y = sum(echoes, noise) if scene.faults == Faults() else receiver(sum(echoes, 0 * noise), noise)
-    valid = drawn["valid"]
-    moving = torch.arange(valid.shape[1], device=y.device) < scene.targets.most
-    truth = Truth(
-        axes=ideal.names,
+def _shape(radar: Radar, scene: Scene) -> tuple[int, ...]:
+    """The waveform's trailing shape. What the radar fixes goes before what the scene says."""
+    waveform, combiner = radar.waveform, radar.rx_combiner
+    switched = len(combiner) if combiner is not None and combiner.ndim == 3 else None
+    if isinstance(waveform, OFDM):
+        return switched or scene.symbols, scene.subcarriers
+    pulses = (switched or scene.pulses) if waveform.times is None else len(waveform.times)
+    return (pulses, len(waveform.subcarriers)) if isinstance(waveform, ChannelEstimates) else (pulses,)
+
+
+def _is_coded(radar: Model) -> bool:
+    return isinstance(radar, Radar) and not isinstance(radar.waveform, ChannelEstimates)
+
+
+def _check(radar: Model, scene: Scene) -> None:
+    if isinstance(checked_model(radar), Radar):
+        if radar.scene_shape:
+            raise ValueError(
+                "simulate takes one radar for all trials, got one that differs from scene to scene"
+            )
+    elif given := [name for name in _OF_RADARS if getattr(scene, name) != getattr(_PAPER_SCENE, name)]:
+        raise ValueError(
+            f"a SignalModel has no arrays or pulses, so its scene cannot have {', '.join(given)}"
+        )
+
+
+def _symbols(radar: Model, scene: Scene, qpsk: Tensor) -> Tensor:
+    """What is sent for the draws `qpsk` of ±1 ± j. A single sample is real."""
+    if not _is_coded(radar):
+        return torch.ones_like(qpsk)
+    x = math.sqrt(scene.symbol_energy) * qpsk
+    return x.abs().to(x.dtype) if x[0].numel() == 1 else x
+
+
+def _truth(draw: Draws, drawn: dict[str, Tensor]) -> Truth:
+    radar, scene, valid = draw.radar, draw.scene, drawn["valid"]
+    energy = 1.0 if _is_coded(radar) else 2 * scene.symbol_energy
+    power, moving = (
+        energy * drawn["power"],
+        torch.arange(valid.shape[1], device=valid.device) < scene.targets.most,
+    )
+    tx_errors, rx_errors = drawn["errors"].split([draw.tx, draw.rx], 1)
+    return Truth(
+        axes=tuple(draw.names),
         points=drawn["points"],
-        amplitudes=amplitudes,
-        power=drawn["power"],
+        amplitudes=drawn["amplitudes"] * power.sqrt()[..., None],
+        power=power,
         valid=valid,
-        is_target=valid & moving if "doppler" in ideal.names else valid,
-        noise_variance=y.real.new_full((len(y),), scene.noise_variance),
+        is_target=valid & moving if isinstance(radar, Radar) and "doppler" in draw.names else valid,
+        noise_variance=power.new_full((len(valid),), scene.noise_variance),
         dense_points=drawn["dense_points"],
-        dense_power=drawn["dense_power"],
+        dense_power=energy * drawn["dense_power"],
         tx_errors=tx_errors,
         rx_errors=rx_errors,
     )
-    return Simulation(y.unflatten(-1, ideal.shape), x, truth)
+
+
+def _radar_samples(receiver: Receiver, x: Tensor, truth: Truth, dense: Tensor, noise: Tensor) -> Tensor:
+    """`dense` is the amplitudes of the dense clutter at unit power."""
+    radar = receiver.radar
+    real = RadarDictionary.build(radar, x).with_gains(torch.cat([truth.rx_errors, truth.tx_errors], 1))
+    groups = (
+        (truth.points, truth.amplitudes),
+        (truth.dense_points, dense * truth.dense_power.sqrt()[..., None]),
+    )
+    echoes = [
+        real.by_channel(real.atoms(real.to_coords(points)).synthesise(weights))
+        for points, weights in groups
+        if points.shape[1]
+    ]
+    y = sum(echoes, noise) if receiver.faults == Faults() else receiver(sum(echoes, 0 * noise), noise)
+    return (y if real.coded else y.unflatten(2, (-1, radar.tx.size))).unflatten(-1, real.shape)
+
+
+def _model_samples(model: SignalModel, truth: Truth, noise: Tensor) -> Tensor:
+    if not truth.valid.any():
+        return noise[:, :, 0]
+    # A model need not be defined at the zeros of empty slots.
+    echoes = noise.new_zeros(*truth.valid.shape, noise.shape[-1])
+    echoes[truth.valid] = model(truth.points[truth.valid]).to(noise.dtype)
+    if len(bad := truth.points[~echoes.isfinite().all(-1)]):
+        raise ValueError(f"the echo of {type(model).__name__} is not finite at the point {bad[0].tolist()}")
+    return noise[:, :, 0] + truth.amplitudes.mT @ echoes

@@ -15,7 +15,7 @@ class Faults:
 
     Attributes:
         jammer_db: a plane wave of white Gaussian noise.
-        jammer_aoa: where it comes from, radians. None draws its sine evenly in each trial.
+        jammer_aoa: where it comes from, radians. None draws it anew in each trial.
         noise_spread_db: each channel's noise power is drawn evenly within this much, up and down.
         bursts, burst_db: so many pulses of a trial, in any snapshots, are hit by Gaussian interference
             at that level, each from a direction of its own.

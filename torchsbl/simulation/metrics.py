@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchsbl.estimate import Estimate
 from torchsbl.model.axis import axis_index
+from torchsbl.model.build import Model, dictionary_of
 from torchsbl.model.radar import Radar
-from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import TensorLike, as_tensor, energy, positive, take
 from torchsbl.simulation.intervals import Interval
 from torchsbl.simulation.truth import Truth
@@ -57,8 +57,8 @@ class Score:
         return Interval.of_mean(self.gospa)
 
 
-def score(radar: Radar, x: TensorLike, truth: Truth, estimate: Estimate, cutoff: float = 0.5) -> Score:
-    """Hold `estimate` against `truth`, for symbols `x` [trials, tx, ...].
+def score(radar: Model, x: TensorLike | None, truth: Truth, estimate: Estimate, cutoff: float = 0.5) -> Score:
+    """Hold `estimate` against `truth`, for symbols `x` [trials, tx, ...]; None for a `SignalModel`.
 
     Reported and true targets are paired so that GOSPA (p = 2, α = 2) is least, and never when they are
     `cutoff` resolution cells or more apart. A target reported as clutter is a miss.
@@ -68,9 +68,15 @@ def score(radar: Radar, x: TensorLike, truth: Truth, estimate: Estimate, cutoff:
             f"estimate must have the truth's axes {truth.axes} and {len(truth.valid)} trials, "
             f"got {estimate.axes} and {list(estimate.valid.shape[:-1])}"
         )
-    x, truth = as_tensor("x", x), truth.to(estimate.points.device)
-    symbols = x.reshape(-1, *x.shape[-1 - len(radar.waveform.dims) :])[:1]
-    dictionary = RadarDictionary.build(radar, symbols.to(estimate.points.device))
+    truth = truth.to(estimate.points.device)
+    symbols = truth.points
+    if isinstance(radar, Radar):
+        if x is None:
+            raise ValueError("x must be given for a Radar, since its shape sets the resolution cells")
+        x = as_tensor("x", x)
+        first = x.reshape(-1, *x.shape[-1 - len(radar.waveform.dims) :])[0].to(truth.points.device)
+        symbols = first.expand(len(truth) if radar.scene_shape else 1, *first.shape)
+    dictionary = dictionary_of(radar, symbols)
     true, found = dictionary.to_coords(truth.points), dictionary.to_coords(estimate.points.detach())
     gaps = dictionary.difference(found[:, None], true[:, :, None])
     distance = gaps.norm(dim=-1)

@@ -12,13 +12,15 @@ from torch import Tensor
 
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import abs2, phasor
-from torchsbl.simulation.draws import gaussian
+from torchsbl.simulation.draws import any_angles, gaussian
 from torchsbl.simulation.faults import Faults
 
 
 @dataclass(frozen=True)
 class Receiver:
     """Acts on samples [trials, snapshots, channels, pulses, samples of a pulse].
+
+    A packet of channel estimates counts as one pulse, of the subcarriers of each transmitter in turn.
 
     Attributes:
         seed, trials: the seed, and the number of each trial.
@@ -34,10 +36,15 @@ class Receiver:
 
     def __call__(self, echo: Tensor, noise: Tensor) -> Tensor:
         """The samples, in the shape [trials, snapshots, channels, T] of the `echo` and the white `noise`."""
-        echo, noise = (part.unflatten(-1, (self.shape[0], -1)) for part in (echo, noise))
+        given, parts = (
+            echo.shape,
+            (*echo.shape[:2], self.radar.channels, -1, self.shape[0], math.prod(self.shape[1:])),
+        )
+        echo, noise = (part.reshape(parts).transpose(3, 4).flatten(4) for part in (echo, noise))
         arriving = self._mixed(echo) + self._jammer(echo) + self._bursts(echo)
         y = arriving * self._kept("dead_channels", echo.shape[2])[:, None, None] + self._unequal(noise)
-        return self._lose(self._clip(self._demodulated(self._filtered(y)))).flatten(-2)
+        y = self._lose(self._clip(self._demodulated(self._filtered(y))))
+        return y.unflatten(4, (-1, parts[-1])).transpose(3, 4).reshape(given)
 
     def _mixed(self, echo: Tensor) -> Tensor:
         """Under the oscillators' phase, the timing and the gain, which all channels share."""
@@ -55,16 +62,15 @@ class Receiver:
     def _delayed(self, echo: Tensor, delays: Tensor) -> Tensor:
         """Each symbol later by its delay, cyclically, as within the prefix."""
         waveform = self.radar.waveform
-        tones = waveform.tones(self.shape)
-        if tones is None:
+        if (tones := waveform.tones(self.shape)) is None:
             raise ValueError("timing_jitter needs a waveform with subcarriers, got pulses")
-        turns = phasor(-2 * math.pi * delays.new_tensor(tones) * delays)
+        turns = phasor(-2 * math.pi * delays.new_tensor(np.resize(tones, echo.shape[-1])) * delays)
         return waveform.to_time(waveform.to_tones(echo, self.shape) * turns, self.shape)
 
     def _jammer(self, echo: Tensor) -> Tensor | float:
         if (level := self.faults.jammer_db) is None:
             return 0.0
-        aoa = self._draw("jammer_aoa", lambda rng: np.arcsin(rng.uniform(-1, 1, (1, 1))))
+        aoa = self._draw("jammer_aoa", lambda rng: any_angles(rng, (1, 1), self._all_round))
         aoa = aoa if self.faults.jammer_aoa is None else torch.full_like(aoa, self.faults.jammer_aoa)
         return self._plane_waves("jammer", echo, aoa, level)
 
@@ -75,13 +81,20 @@ class Receiver:
         if count > math.prod(places):
             raise ValueError(f"bursts must not exceed the {math.prod(places)} pulses of a trial, got {count}")
         hit = self._draw("bursts", lambda rng: rng.permutation(math.prod(places)).reshape(places) < count)
-        aoa = self._draw("burst_aoa", lambda rng: np.arcsin(rng.uniform(-1, 1, places)))
+        aoa = self._draw("burst_aoa", lambda rng: any_angles(rng, places, self._all_round))
         return self._plane_waves("burst", echo, aoa, self.faults.burst_db) * hit[:, :, None, :, None]
 
     def _plane_waves(self, name: str, echo: Tensor, aoa: Tensor, level_db: float) -> Tensor:
         """White Gaussian signals that arrive from `aoa` [trials, snapshots or 1, pulses or 1]."""
         signal = self._draw(name, lambda rng: gaussian(rng, echo.shape[1], 1, *echo.shape[3:]))
-        return self._amplitude(level_db) * signal * self.radar.rx.response(aoa).mT[..., None]
+        heard, combiner = self.radar.rx.response(aoa), self.radar.rx_combiner
+        if combiner is not None:
+            heard = (heard[..., None, :] * combiner).sum(-1)
+        return self._amplitude(level_db) * signal * heard.mT[..., None]
+
+    @property
+    def _all_round(self) -> bool:
+        return self.radar.apertures[-1].deep
 
     def _unequal(self, noise: Tensor) -> Tensor:
         shares = self._draw("noise_spread", lambda rng: rng.uniform(-1, 1, (1, noise.shape[2], 1, 1)))
@@ -126,7 +139,7 @@ class Receiver:
         listed = getattr(self.faults, name)
         if max(listed, default=0) >= count:
             raise ValueError(f"{name} must lie between 0 and {count - 1}, got {list(listed)}")
-        return torch.tensor([n not in listed for n in range(count)], device=self.radar.rx.offsets.device)
+        return torch.tensor([n not in listed for n in range(count)], device=self.radar.device)
 
     def _amplitude(self, level_db: float) -> float:
         return math.sqrt(self.noise_variance) * 10 ** (level_db / 20)
@@ -135,4 +148,4 @@ class Receiver:
         """What `draw` gives in each trial, [trials, ...], from the random stream of that name."""
         key = zlib.crc32(stream.encode())
         drawn = np.stack([draw(np.random.default_rng([self.seed, trial, key])) for trial in self.trials])
-        return torch.from_numpy(drawn).to(self.radar.rx.offsets.device)
+        return torch.from_numpy(drawn).to(self.radar.device)

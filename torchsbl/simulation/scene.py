@@ -13,13 +13,14 @@ from torchsbl.simulation.faults import Faults
 class Fixed:
     """Scatterers that stand in the same places in every trial. Each field has one entry per scatterer.
 
-    Give `positions`, or the angles and delays themselves. A field left out is zero, and one that the
-    radar cannot measure is ignored.
+    Give `positions`, or the angles and delays themselves, or `points`. A field left out is zero, and one
+    that the radar cannot measure is ignored.
 
     Attributes:
         positions: metres, (x, y) or (x, y, z).
         velocity: half the rate at which the path shortens, metres per second.
         gain_db: each one's power above that of its kind.
+        points: rows along the axes of the radar or of a `SignalModel`, in their units.
     """
 
     positions: tuple[tuple[float, ...], ...] = ()
@@ -30,10 +31,11 @@ class Fixed:
     aoa_elevation: tuple[float, ...] = ()
     delay: tuple[float, ...] = ()
     gain_db: tuple[float, ...] = ()
+    points: tuple[tuple[float, ...], ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         for name in vars(self):
-            _freeze(self, name, ndim=2 if name == "positions" else 1)
+            _freeze(self, name, ndim=2 if name in ("positions", "points") else 1)
         lengths = {name: len(value) for name, value in vars(self).items() if value}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"every field must have one entry per scatterer, got lengths {lengths}")
@@ -41,6 +43,8 @@ class Fixed:
             raise ValueError(f"positions must be (x, y) or (x, y, z), got {self.positions[0]}")
         if self.positions and (both := set(lengths) - {"positions", "velocity", "gain_db"}):
             raise ValueError(f"positions already fix {', '.join(sorted(both))}: give one or the other")
+        if self.points and (both := set(lengths) - {"points", "gain_db"}):
+            raise ValueError(f"points already fix {', '.join(sorted(both))}: give one or the other")
         _check_angles(self, "aod", "aoa", "aod_elevation", "aoa_elevation")
 
     @property
@@ -61,6 +65,8 @@ class Scattered:
         elevation: drawn apart for the two arrays.
         delay: seconds, drawn apart from the angles.
         gain_db: power above that of their kind.
+        limits: a (low, high) for each axis, in place of the speed, angles and delay. A `SignalModel`
+            takes these alone, and by default its own search limits.
     """
 
     count: tuple[int, int] = (1, 5)
@@ -70,12 +76,13 @@ class Scattered:
     elevation: tuple[float, float] = (-math.pi / 4, math.pi / 4)
     delay: tuple[float, float] = (3e-7, 1.8e-6)
     gain_db: tuple[float, float] = (0.0, 0.0)
+    limits: tuple[tuple[float, float], ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         for name in vars(self):
-            span = _freeze(self, name, ndim=1)
-            if len(span) != 2 or span[0] > span[1]:
-                raise ValueError(f"{name} must be (low, high), got {span}")
+            for span in _freeze(self, name, ndim=2) if name == "limits" else [_freeze(self, name, ndim=1)]:
+                if len(span) != 2 or span[0] > span[1]:
+                    raise ValueError(f"{name} must be (low, high), got {span}")
         if self.count[0] < 0 or any(n != int(n) for n in self.count):
             raise ValueError(f"count must be whole and not negative, got {self.count}")
         object.__setattr__(self, "count", tuple(int(n) for n in self.count))
@@ -103,8 +110,9 @@ def _freeze(group: Fixed | Scattered, name: str, ndim: int) -> tuple[Any, ...]:
 
 def _check_angles(group: Fixed | Scattered, *names: str) -> None:
     for name in names:
-        if any(abs(angle) > math.pi / 2 for angle in getattr(group, name)):
-            raise ValueError(f"{name} must lie within ±π/2 radians, got {getattr(group, name)}")
+        limit, text = (math.pi / 2, "π/2") if name.endswith("elevation") else (math.pi, "π")
+        if any(abs(angle) > limit for angle in getattr(group, name)):
+            raise ValueError(f"{name} must lie within ±{text} radians, got {getattr(group, name)}")
 
 
 _POLAR = ((20.66, 52.64), (25.11, 54.73), (51.13, 12.08))
@@ -121,11 +129,13 @@ class Scene:
 
     Amplitudes are complex Gaussian and drawn anew in each snapshot. The symbols are random QPSK,
     ±√E ± j√E, with SCNR = E · target power / (clutter power + noise variance). So the SCNR sets only the
-    transmit energy, and clutter echoes grow with it as the targets' do.
+    transmit energy, and clutter echoes grow with it as the targets' do. Channel estimates and a
+    `SignalModel` have no symbols: their amplitudes take the factor √(2E).
 
     Attributes:
         scnr_db: None sends symbols of unit power.
-        pulses: sub-pulses per snapshot; an OFDM radar sends `symbols` × `subcarriers` instead.
+        pulses: sub-pulses or packets per snapshot, unless the radar lists their times or has
+            combiner weights for each; an OFDM radar sends `symbols` × `subcarriers` instead.
         coherent: all amplitudes follow one sequence, each with a phase of its own.
         dense_clutter_db: total power, above a target's, of `dense_count` scatterers at all angles and delays.
         doppler_spread: the standard deviation of their Doppler, hertz.
@@ -197,6 +207,11 @@ class Scene:
         """Sources at −20.3°, 10.7° and 15.2°, each 10 dB above the noise per element, in 10 snapshots."""
         sources = Fixed(aoa=tuple(math.radians(angle) for angle in (-20.3, 10.7, 15.2)))
         return cls(sources, Fixed(), scnr_db=None, snapshots=10, pulses=1).replace(**changes)
+
+    @classmethod
+    def sources(cls, **changes: Any) -> "Scene":
+        """For a `SignalModel`: one to three echoes anywhere within its limits, each of unit mean |β|²."""
+        return cls(Scattered(count=(1, 3)), Fixed(), scnr_db=None, target_power_db=0.0).replace(**changes)
 
 
 def _is_finite(value: object) -> bool:

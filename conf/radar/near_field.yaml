@@ -1,0 +1,5 @@
+# A SignalModel. Goes with scene=sources.
+_target_: torchsbl.models.NearField
+carrier: 30.0e+9
+array: 64
+min_range: 0.5
