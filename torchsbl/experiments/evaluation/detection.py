@@ -15,7 +15,7 @@ def _points(study: Study) -> list[Point]:
     for method in study.methods:
         for asked in study.values("false_alarm"):
             turned = method.using(false_alarm=asked)
-            turned.build(study.radar)  # fails now if the method has no such argument
+            turned.build(study.model)  # fails now if the method has no such argument
             points.append(point({"method": method.label, "false_alarm": asked}, _rates, study, turned))
     return points
 
@@ -30,7 +30,7 @@ def _rates(study: Study, method: Method) -> list[Row]:
 
 
 def _counts(study: Study, method: Method, batch: Simulation) -> Record:
-    result = score(study.radar, batch.x, batch.truth, method(study.radar, batch), study.cutoff)
+    result = score(study.model, batch.x, batch.truth, method(study.model, batch), study.cutoff)
     return {"detected": result.detected, "is_target": result.is_target, "false_targets": result.false_targets}
 
 

@@ -1,16 +1,13 @@
 """Detection and false targets under each fault of a receiver, which no method is told of."""
 
-from functools import partial
-
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchsbl.estimate import Status
-from torchsbl.experiments.evaluation.measures import columns, detection_columns
+from torchsbl.experiments.evaluation.measures import accuracy
 from torchsbl.experiments.evaluation.plotting import caption, styles, with_legend
-from torchsbl.experiments.evaluation.study import Experiment, Method, Point, Record, Row, Study, point
+from torchsbl.experiments.evaluation.study import Experiment, Point, Row, Study, point
 from torchsbl.experiments.scenes import scene_from_keys
-from torchsbl.simulation import Interval, Scene, Simulation, score, simulate
+from torchsbl.simulation import simulate
 
 _PANELS = ("detection_rate", "false_per_scene", "flagged_rate", "silent_rate")
 
@@ -25,28 +22,10 @@ def _points(study: Study) -> list[Point]:
     for scene in scenes.values():
         simulate(study.radar, scene)  # fails now if the radar has no such channel or pulse
     return [
-        point({"method": method.label, "fault": name}, _rates, study, scene, method)
+        point({"method": method.label, "fault": name}, accuracy, study, scene, method)
         for method in study.methods
         for name, scene in scenes.items()
     ]
-
-
-def _rates(study: Study, scene: Scene, method: Method) -> list[Row]:
-    """A scene is flagged if its status is not ok, and silent if it is ok with a missed or false target."""
-    record = study.collect(scene, partial(_counts, study, method), method.share)
-    flagged = record["flagged"]
-    wrong = (record["false_targets"] > 0) | (record["is_target"] & ~record["detected"]).any(1)
-    row = {"trials": len(flagged)} | detection_columns(record)
-    for name, scenes in (("flagged_rate", flagged), ("silent_rate", wrong & ~flagged)):
-        row |= columns(name, Interval.of_rate(int(scenes.sum()), len(scenes)))
-    return [row]
-
-
-def _counts(study: Study, method: Method, batch: Simulation) -> Record:
-    estimate = method(study.radar, batch)
-    result = score(study.radar, batch.x, batch.truth, estimate, study.cutoff)
-    counts = {name: getattr(result, name) for name in ("detected", "is_target", "false_targets")}
-    return counts | {"flagged": estimate.status != Status.OK}
 
 
 def _draw(study: Study, rows: list[Row]) -> Figure:

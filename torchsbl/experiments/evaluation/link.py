@@ -24,7 +24,7 @@ def _points(study: Study) -> list[Point]:
 
 
 def _efficiency(study: Study, method: Method | None) -> list[Row]:
-    radar, snrs, time = study.radar, study.values("link_snr_db"), study.radar.waveform.interval
+    radar, snrs, time = study.radar, study.values("link_snr_db"), study.radar.waveform.typical_interval
     chains, streams = study.options["rf_chains"], study.options["streams"]
 
     def measure(batch: Simulation) -> Record:

@@ -3,12 +3,15 @@
 import math
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsbl import geometry
 from torchsbl.bounds import Bound, deterministic_crb, known_amplitude_crb
+from torchsbl.estimate import Status
 from torchsbl.experiments.evaluation.study import Method, Record, Row, Study
+from torchsbl.model.build import Model
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import diagonal, take
 from torchsbl.simulation import Fixed, Interval, Scene, Simulation, Truth, score
@@ -27,16 +30,16 @@ def accuracy(study: Study, scene: Scene, method: Method) -> list[Row]:
         row["located_rate"] = Interval.of_rate(
             int(record["located"].sum()), int(record["detected"].sum())
         ).value
-    return [row | _rmse_columns(study, record)]
+    return [row | _rmse_columns(study, record) | _status_columns(record)]
 
 
 def bound(study: Study, scene: Scene, name: str) -> list[Row]:
     """The rms over the targets of a root bound, in the columns of the errors."""
 
     def measure(batch: Simulation) -> Record:
-        least, targets = crb(study.radar, batch, name), batch.truth.is_target
+        least, targets = crb(study.model, scene, batch, name), batch.truth.is_target
         record = {"error": diagonal(least.covariance).sqrt(), "detected": targets}
-        if has_positions(study.radar, scene, least.axes):
+        if has_positions(study.model, scene, least.axes):
             place = least.location()
             record |= {"offset": diagonal(place.covariance).sqrt(), "located": targets & place.valid}
         return record
@@ -44,28 +47,43 @@ def bound(study: Study, scene: Scene, name: str) -> list[Row]:
     return [{"trials": study.trials} | _rmse_columns(study, study.collect(scene, measure))]
 
 
-def crb(radar: Radar, batch: Simulation, name: str = CRB) -> Bound:
+def crb(radar: Model, scene: Scene, batch: Simulation, name: str = CRB) -> Bound:
     """Clutter points are nuisances, but for the paper's bound, which ignores them."""
     truth = batch.truth
-    compute, valid = (
-        (deterministic_crb, truth.valid) if name == CRB else (known_amplitude_crb, truth.is_target)
-    )
     arguments = radar, batch.x, truth.points, truth.amplitudes, truth.noise_variance
-    return compute(*arguments, valid=valid, clutter=dense_clutter(truth))
+    if name != CRB:
+        return known_amplitude_crb(*arguments, valid=truth.is_target, clutter=dense_clutter(truth))
+    free = isinstance(radar, Radar) and not radar.shared_clock
+    reference = clock_reference(scene) if free else None
+    return deterministic_crb(
+        *arguments, valid=truth.valid, clutter=dense_clutter(truth), clock_reference=reference
+    )
+
+
+def clock_reference(scene: Scene) -> int | None:
+    """The slot of the strongest fixed clutter point. Without one, the bound is that of a shared clock."""
+    clutter, dense = scene.clutter, (scene.dense_clutter_db, scene.direct_path_db)
+    if not isinstance(clutter, Fixed) or not clutter.most or dense != (None, None):
+        return None
+    return scene.targets.most + int(np.argmax(clutter.gain_db or [0.0]))
 
 
 def dense_clutter(truth: Truth) -> tuple[Tensor, Tensor] | None:
     return (truth.dense_points, truth.dense_power) if truth.dense_power.shape[1] else None
 
 
-def has_positions(radar: Radar, scene: Scene, axes: tuple[str, ...]) -> bool:
+def has_positions(radar: Model, scene: Scene, axes: tuple[str, ...]) -> bool:
     """Angles and a delay that were drawn apart need not meet in one point."""
+    if not isinstance(radar, Radar):
+        return False
     placed = isinstance(scene.targets, Fixed) and bool(scene.targets.positions)
     return geometry.can_locate(radar, axes) and (placed or set(axes) <= {"aod", "aoa", "doppler"})
 
 
-def unit_of(radar: Radar, axis: str) -> tuple[str, str, float]:
-    """The name of an axis in a table, its unit there, and the factor to that unit."""
+def unit_of(radar: Model, axis: str) -> tuple[str, str, float]:
+    """The name of an axis in a table, its unit there, and the factor to that unit. A model's keep theirs."""
+    if not isinstance(radar, Radar):
+        return axis, "", 1.0
     if axis == "doppler":
         return "velocity", "mps", geometry.velocity(radar, 1.0)
     return (axis, "s", 1.0) if axis == "delay" else (axis, "deg", math.degrees(1))
@@ -85,22 +103,35 @@ def decibels(interval: Interval) -> Interval:
 
 
 def _errors(study: Study, scene: Scene, method: Method, batch: Simulation) -> Record:
-    estimate, least = method(study.radar, batch), crb(study.radar, batch)
-    result = score(study.radar, batch.x, batch.truth, estimate, study.cutoff)
+    estimate, least = method(study.model, batch), crb(study.model, scene, batch)
+    result = score(study.model, batch.x, batch.truth, estimate, study.cutoff)
     record = {name: value for name, value in vars(result).items() if name != "axes"}
+    record["flagged"] = estimate.status != Status.OK
     record["over_bound"] = result.error / diagonal(least.covariance).sqrt()
-    if has_positions(study.radar, scene, least.axes):
+    if has_positions(study.model, scene, least.axes):
         found, true = geometry.locate(study.radar, estimate), least.location()
         record["offset"] = take(found.position, result.slot) - true.position
         record["located"] = result.detected & true.valid & take(found.valid, result.slot)
     return record
 
 
+def _status_columns(record: Record) -> Row:
+    """A scene is flagged if its status is not ok, and silent if it is ok with a missed or false target."""
+    flagged, row = record["flagged"], {}
+    wrong = (record["false_targets"] > 0) | (record["is_target"] & ~record["detected"]).any(1)
+    for name, scenes in (("flagged_rate", flagged), ("silent_rate", wrong & ~flagged)):
+        row |= columns(name, Interval.of_rate(int(scenes.sum()), len(scenes)))
+    return row
+
+
 def _rmse_columns(study: Study, record: Record) -> Row:
     row: Row = {}
     for index, axis in enumerate(study.names):
-        name, unit, factor = unit_of(study.radar, axis)
-        row |= columns(f"{name}_rmse_{unit}", _rms(factor * record["error"][..., index], record["detected"]))
+        name, unit, factor = unit_of(study.model, axis)
+        row |= columns(
+            f"{name}_rmse_{unit}".removesuffix("_"),
+            _rms(factor * record["error"][..., index], record["detected"]),
+        )
         if "over_bound" in record:
             row |= columns(f"{name}_over_bound", _rms(record["over_bound"][..., index], record["detected"]))
     for name, offset in zip("xyz", record["offset"].unbind(-1) if "offset" in record else (), strict=False):

@@ -94,7 +94,7 @@ def curves(axes: Axes, rows: Sequence[Row], x: str, y: str, series: str = "metho
         )
     axes.set(xlabel=caption(x), ylabel=caption(y))
     axes.grid(alpha=0.3)
-    if "_rmse_" in y and any(0 < row.get(y, 0) < math.inf for row in rows):
+    if "_rmse" in y and any(0 < row.get(y, 0) < math.inf for row in rows):
         axes.set_yscale("log")
     elif y == "false_per_scene":
         axes.set_yscale("symlog", linthresh=0.01)

@@ -34,7 +34,7 @@ class Narrowed(Estimator):
 def narrowed(dictionary: Dictionary) -> Dictionary:
     """For a dictionary of aod, aoa and Doppler."""
     aod, aoa, doppler = dictionary.axes
-    limit = min(doppler.high, _DOPPLER_STEP / (2 * math.pi * dictionary.radar.waveform.interval))
+    limit = min(doppler.high, _DOPPLER_STEP / (2 * math.pi * dictionary.radar.waveform.typical_interval))
     axes = replace(aod, low=0.0), replace(aoa, high=0.0), replace(doppler, low=-limit, high=limit)
     centre = constants([(axis.low + axis.high) / 2 / axis.cell for axis in axes], dictionary.centre.device)
     return replace(dictionary, axes=axes, centre=centre)

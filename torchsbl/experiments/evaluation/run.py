@@ -11,7 +11,17 @@ from lightning.fabric.strategies import DDPStrategy
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
-from torchsbl.experiments.evaluation import coverage, detection, faults, image, link, resolution, sweeps
+from torchsbl.experiments.evaluation import (
+    clocks,
+    coverage,
+    detection,
+    faults,
+    image,
+    link,
+    resolution,
+    surface,
+    sweeps,
+)
 from torchsbl.experiments.evaluation.store import Store
 from torchsbl.experiments.evaluation.study import Row, Study
 from torchsbl.model.tensors import positive_integer
@@ -27,6 +37,8 @@ EXPERIMENTS = {
     "detection": detection.DETECTION,
     "position_bound": coverage.POSITION_BOUND,
     "faults": faults.FAULTS,
+    "phase_noise": clocks.PHASE_NOISE,
+    "surface": surface.SURFACE,
 }
 # A process that has done its share waits for the slowest, far longer than the usual half hour.
 _PATIENCE = timedelta(days=7)

@@ -15,8 +15,8 @@ from torchsbl.estimate import Estimate
 from torchsbl.estimators.base import Estimator
 from torchsbl.experiments.evaluation import region
 from torchsbl.model.axis import Axis
+from torchsbl.model.build import Model, dictionary_of, model_device
 from torchsbl.model.radar import Radar
-from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.simulation import Scene, Simulation, simulate
 
 Row: TypeAlias = dict[str, Any]
@@ -39,24 +39,25 @@ class Method:
     def using(self, **arguments: Any) -> "Method":
         return replace(self, config=self.config | arguments)
 
-    def build(self, radar: Radar, count: int = 1) -> Callable[[Tensor, Tensor], Estimate]:
+    def build(self, radar: Model, count: int = 1) -> Callable[..., Estimate]:
         told = {"count": count} if self._is_told_count else {}
         try:
             estimator = instantiate(self.config | told, _partial_=True, _convert_="all")(radar)
         except TypeError as error:
             raise ValueError(f"{self.label} cannot be built from the radar and its keys: {error}") from error
         if isinstance(estimator, torch.nn.Module):
-            estimator.to(radar.rx.offsets.device).eval()
+            estimator.to(model_device(radar, torch.device("cpu"))).eval()
         gridded = "points" in self.config or "oversampling" in self.config
         if gridded and self.in_region and isinstance(estimator, Estimator):
             return region.Narrowed(estimator)
         return estimator
 
-    def __call__(self, radar: Radar, batch: Simulation) -> Estimate:
+    def __call__(self, radar: Model, batch: Simulation) -> Estimate:
         counts = batch.truth.valid.sum(1).clamp_min(1)
         counts = counts if self._is_told_count else torch.ones_like(counts)
+        given = [batch.y] if batch.x is None else [batch.y, batch.x]
         parts = [
-            self.build(radar, n)(batch.y[counts == n], batch.x[counts == n]) for n in counts.unique().tolist()
+            self.build(radar, n)(*(part[counts == n] for part in given)) for n in counts.unique().tolist()
         ]
         if not all(isinstance(part, Estimate) for part in parts):
             raise ValueError(f"{self.label} must return a torchsbl.Estimate, got {type(parts[0]).__name__}")
@@ -71,7 +72,7 @@ class Method:
 class Study:
     """What an experiment runs on. `options` is its part of the config, and `methods[0]` is under test."""
 
-    radar: Radar
+    model: Model
     scene: Scene
     axes: tuple[Axis, ...]  # with the limits of the grids
     methods: list[Method]
@@ -84,12 +85,13 @@ class Study:
     @classmethod
     def of(cls, config: dict[str, Any], device: torch.device) -> "Study":
         radar, scene = (instantiate(config[key], _convert_="all") for key in ("radar", "scene"))
-        for name, value, kind in (("radar", radar, Radar), ("scene", scene, Scene)):
-            if not isinstance(value, kind):
-                raise ValueError(f"{name} must build a {kind.__name__}, got {type(value).__name__}")
+        if not isinstance(radar, Model):
+            raise ValueError(f"radar must build a Radar or a SignalModel, got {type(radar).__name__}")
+        if not isinstance(scene, Scene):
+            raise ValueError(f"scene must build a Scene, got {type(scene).__name__}")
         sizes = {key: config[key] for key in ("trials", "seed", "cutoff", "batch_size")}
-        _, x, truth = simulate(radar.to(device), scene, seed=config["seed"])
-        dictionary = RadarDictionary.build(radar, x)
+        y, x, truth = simulate(radar.to(device), scene, seed=config["seed"])
+        dictionary = dictionary_of(radar, y if x is None else x)
         in_region = config["paper_region"] and region.holds(dictionary, scene, truth)
         methods = [replace(method, in_region=in_region) for method in _methods(config)]
         # A mistake should show now, not when that method's turn comes.
@@ -97,6 +99,15 @@ class Study:
             method.build(radar)
         searched = region.narrowed(dictionary) if in_region else dictionary
         return cls(radar, scene, searched.axes, methods, config["experiment"], **sizes)
+
+    @property
+    def radar(self) -> Radar:
+        """The model, for an experiment that only a radar can run."""
+        if not isinstance(self.model, Radar):
+            raise ValueError(
+                f"experiment {self.options['name']} needs a Radar, got {type(self.model).__name__}"
+            )
+        return self.model
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -114,7 +125,7 @@ class Study:
         """`measure` on the first `share` of the trials, batch by batch."""
         trials, records = range(max(1, math.ceil(share * self.trials - 1e-9))), []
         for start in trials[:: self.batch_size]:
-            batch = simulate(self.radar, scene, trials[start : start + self.batch_size], seed=self.seed)
+            batch = simulate(self.model, scene, trials[start : start + self.batch_size], seed=self.seed)
             with torch.no_grad():
                 records.append(measure(batch))
         return {key: torch.cat([record[key] for record in records]).cpu() for key in records[0]}

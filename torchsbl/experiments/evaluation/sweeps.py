@@ -41,8 +41,13 @@ def _scnr_points(study: Study) -> list[Point]:
     return _accuracy_points(study, scenes) + _bound_points(study, scenes, CRB, KNOWN_AMPLITUDE_CRB)
 
 
+def _errors(rows: list[Row]) -> list[str]:
+    """The columns of rms errors, in the order of the axes."""
+    return [key for key in rows[0] if "_rmse" in key and not key.endswith(("_low", "_high"))]
+
+
 def _draw_scnr(study: Study, rows: list[Row]) -> Figure:
-    errors = [key for key in rows[0] if "_rmse_" in key and not key.endswith(("_low", "_high"))]
+    errors = _errors(rows)
     return sweep(rows, "scnr_db", [*errors, *_DETECTION], across=4 if len(errors) > 4 else 3)
 
 
@@ -67,8 +72,7 @@ def _with_tcr(scene: Scene, tcr_db: float) -> Scene:
 
 def _draw_snapshots(study: Study, rows: list[Row]) -> Figure:
     named = [row | {"method": f"{row['method']}, TCR {row['tcr_db']:g} dB"} for row in rows]
-    angle = "aod" if "aod_rmse_deg" in rows[0] else "aoa"
-    figure = sweep(named, "snapshots", [f"{angle}_rmse_deg", "velocity_rmse_mps", *_DETECTION], across=4)
+    figure = sweep(named, "snapshots", [_errors(rows)[0], "velocity_rmse_mps", *_DETECTION], across=4)
     for axes in figure.axes:
         axes.set_xscale("log")
         axes.set_xticks(study.values("snapshots"), map(str, study.values("snapshots")))
@@ -85,7 +89,7 @@ def _rcs_points(study: Study) -> list[Point]:
 def _rcs_bound(study: Study, scene: Scene) -> list[Row]:
     def measure(batch: Simulation) -> Record:
         truth = batch.truth
-        arguments = study.radar, batch.x, truth.points, truth.power, scene.snapshots, truth.noise_variance
+        arguments = study.model, batch.x, truth.points, truth.power, scene.snapshots, truth.noise_variance
         least = rcs_bayesian_crb(*arguments, valid=truth.valid, clutter=measures.dense_clutter(truth))
         return {"nmse": least.sum(1) / energy(truth.amplitudes, 2)}
 
@@ -119,7 +123,7 @@ def _sized(study: Study, method: Method, cells: float, size: int) -> Method | No
 
 
 def _draw_grid(study: Study, rows: list[Row]) -> Figure:
-    figure = sweep(rows, "interval_cells", ["aod_rmse_deg", "aoa_rmse_deg", *_DETECTION], across=4)
+    figure = sweep(rows, "interval_cells", [*_errors(rows)[:2], *_DETECTION], across=4)
     ticks = {row["interval_cells"]: f"{row['interval_cells']:g}\n{row['grid_points']}" for row in rows}
     for axes in figure.axes:
         axes.set(xscale="log", xlabel="grid interval (cells), and grid points")

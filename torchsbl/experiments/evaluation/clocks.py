@@ -1,0 +1,63 @@
+"""Errors against the phase noise between two oscillators, beside the bound and a shared clock."""
+
+import math
+from dataclasses import replace
+
+from matplotlib.figure import Figure
+
+from torchsbl.experiments.evaluation.measures import CRB, accuracy, bound, clock_reference
+from torchsbl.experiments.evaluation.plotting import sweep
+from torchsbl.experiments.evaluation.study import Experiment, Point, Row, Study, point
+
+_PANELS = (
+    "aoa_rmse_deg",
+    "velocity_rmse_mps",
+    "detection_rate",
+    "false_per_scene",
+    "flagged_rate",
+    "silent_rate",
+)
+
+
+def _points(study: Study) -> list[Point]:
+    steps, faults = study.values("phase_noise_deg"), study.scene.faults
+    if min(steps) <= 0:
+        raise ValueError(f"experiment.phase_noise_deg must be positive, got {steps}")
+    if clock_reference(study.scene) is None:
+        raise ValueError(
+            "the clocks' bound needs fixed clutter points, and no dense clutter or direct_path_db"
+        )
+    free, shared = (replace(study, model=study.radar.replace(shared_clock=truly)) for truly in (False, True))
+    locked = replace(faults, carrier_offset=0.0, phase_noise=0.0, timing_jitter=0.0, gain_jitter_db=0.0)
+    steady, points = study.scene.replace(faults=locked), []
+
+    def at_every_step(label: str, work: Point) -> Point:
+        return lambda: [{"method": label, "phase_noise_deg": step} | row for row in work() for step in steps]
+
+    for method in study.methods:
+        for name, told, share in (
+            ("free clocks", free, 1),
+            ("taken as shared", shared, study.options["untold"]),
+        ):
+            for step in steps if share else ():
+                scene = study.scene.replace(faults=replace(faults, phase_noise=math.radians(step)))
+                labels = {"method": f"{method.label}, {name}", "phase_noise_deg": step}
+                points.append(
+                    point(labels, accuracy, told, scene, replace(method, share=share * method.share))
+                )
+        points.append(
+            at_every_step(f"{method.label}, shared clock", point({}, accuracy, shared, steady, method))
+        )
+    for name, told in (("free clocks", free), ("shared clock", shared)):
+        points.append(at_every_step(f"{CRB}, {name}", point({}, bound, told, steady, CRB)))
+    return points
+
+
+def _draw(study: Study, rows: list[Row]) -> Figure:
+    figure = sweep(rows, "phase_noise_deg", _PANELS)
+    for axes in figure.axes:
+        axes.set(xscale="log", xlabel="phase noise, rms step from pulse to pulse (°)")
+    return figure
+
+
+PHASE_NOISE = Experiment(_points, _draw)
