@@ -97,8 +97,7 @@ def test_factored_products_equal_dense_ones(setup):
     torch.testing.assert_close(atoms.gram(), dense.conj() @ dense.mT)
     torch.testing.assert_close(atoms.project(y), dense.conj() @ y.flatten(2).mT)
     torch.testing.assert_close(atoms.synthesise(amplitudes).flatten(2), amplitudes.mT @ dense[:, :3])
-    if dictionary.coded or dictionary.switched:
-        torch.testing.assert_close(dictionary.per_transmitter(coords).sum(2), atoms.time[:, 0])
+    torch.testing.assert_close(dictionary.per_transmitter(coords).sum(2), atoms.time[:, 0])
 
 
 def test_points_invert_coordinates_with_the_jacobian_of_autograd(setup):

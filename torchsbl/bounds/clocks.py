@@ -6,6 +6,7 @@ from torch import Tensor
 from torchsbl.bounds.information import Information, half_solve
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import diagonal
+from torchsbl.model.waveforms import OFDM
 
 # A phase or gain that all pulses share is an amplitude's, so the nuisances are singular. The points'
 # information has no part in that direction, and any loading leaves it as it is.
@@ -23,8 +24,13 @@ def fisher_with_free_clocks(known: Information, amplitudes: Tensor) -> Tensor:
     assert isinstance(dictionary, RadarDictionary)
     echo = atoms.synthesise(amplitudes)
     errors = [1j * echo]
-    if (tones := dictionary.tones) is not None:
-        errors += [echo, dictionary.to_time(1j * (tones - tones.mean()) * dictionary.to_tones(echo))]
+    if "delay" in dictionary.names:
+        late = dictionary.slope(dictionary.to_coords(known.points), dictionary.names.index("delay"))
+        errors += [echo, late.masked(known.valid).synthesise(amplitudes)]
+    if isinstance(dictionary.radar.waveform, OFDM):
+        # A symbol is long enough for the carrier's offset to turn it.
+        times = dictionary.times.view(dictionary.pulses, -1)
+        errors.append(1j * echo * (times - times.mean(1, keepdim=True)).flatten())
     nuisances = torch.stack(errors, 2).unflatten(-1, (dictionary.pulses, -1))
     own = torch.einsum("blisun,bljsun->bluij", nuisances.conj(), nuisances).real
     heard = torch.einsum("bcs,blisun->bclinu", atoms.space.flatten(1, 2).conj(), nuisances)
@@ -41,6 +47,19 @@ def fisher_with_free_clocks(known: Information, amplitudes: Tensor) -> Tensor:
     left, free = fisher - half.mT @ half / known.noise[:, None, None, None], 2 * count
     half = half_solve(_loaded(left[..., :free, :free], fisher[..., :free, :free]), left[..., :free, free:])
     return 2 * (left[..., free:, free:] - half.mT @ half).sum(1)
+
+
+def referred_to(known: Information, energies: Tensor, index: int | None) -> Tensor:
+    """The coordinates [batch, D · K] that the clocks' reference has by definition."""
+    names, slots = known.dictionary.names, torch.arange(known.count, device=energies.device)
+    if index is None:
+        still = known.valid & (known.points[..., names.index("doppler")] == 0 if "doppler" in names else True)
+        chosen = still & (slots == energies.where(still, -1.0).argmax(1, keepdim=True))
+    elif -known.count <= index < known.count and known.valid[:, index].all():
+        chosen = (slots == index % known.count).expand_as(energies)
+    else:
+        raise ValueError(f"clock_reference must index a valid one of {known.count} points, got {index}")
+    return torch.cat([chosen & (name in ("doppler", "delay")) for name in names], 1)
 
 
 def _loaded(matrix: Tensor, whole: Tensor | None = None) -> Tensor:

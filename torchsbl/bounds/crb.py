@@ -9,13 +9,15 @@
 - valid: the slots in use, [..., K].
 - clutter: (points [..., M, D], power [..., M]) of clutter taken as coloured Gaussian noise, whose
   covariance relative to the noise variance is known.
+
+Only `deterministic_crb` allows for free clocks. The others take them as known, and so are lower.
 """
 
 import torch
 from torch import Tensor
 
 from torchsbl.bounds.bound import Bound
-from torchsbl.bounds.clocks import fisher_with_free_clocks
+from torchsbl.bounds.clocks import fisher_with_free_clocks, referred_to
 from torchsbl.bounds.information import Clutter, Information, half_solve, identity, root
 from torchsbl.model.build import Model
 from torchsbl.model.radar import Radar
@@ -41,24 +43,20 @@ def deterministic_crb(
 
     J = 2 Re{(Ξᴴ Π⊥ Ξ) ⊙ (B Bᴴ)ᵀ} / σ², with Ξ the slopes and Π⊥ the projector off the atoms.
 
-    With `clock_reference`, the clocks are unknown too: a phase for each pulse of each snapshot, and for
-    waveforms with tones a gain and a timing. The Doppler and delay of the point with that index, usually
-    the direct path, are then known (their bound is zero), and the others' are measured from them.
+    If the radar has no shared clock, or a `clock_reference` is given, the clocks are unknown too: a phase for
+    each pulse of each snapshot, and for waveforms with tones a gain and a timing. The Doppler and delay of
+    the point with that index are then known, and the others' are measured from them. By default it is the
+    strongest point that stands still; if none does, those bounds are infinite.
     """
     known = Information.build(radar, x, points, ("amplitudes", amplitudes, 2), noise_variance, valid, clutter)
     weights = known.sources.to(torch.complex128)
-    if clock_reference is None:
+    if clock_reference is None and (not isinstance(radar, Radar) or radar.shared_clock):
         return _with_free_amplitudes(known, weights @ weights.mH)
     if not isinstance(radar, Radar) or clutter is not None:
-        raise ValueError("clock_reference needs a Radar, and any clutter listed among the points")
-    if not -known.count <= clock_reference < known.count or not known.valid[:, clock_reference].all():
-        raise ValueError(
-            f"clock_reference must index a valid one of {known.count} points, got {clock_reference}"
-        )
-    fixed = torch.zeros_like(known.points[0].T, dtype=torch.bool)
-    fixed[[name in ("doppler", "delay") for name in known.dictionary.names], clock_reference] = True
+        raise ValueError("free clocks need a Radar, and any clutter listed among the points")
     lone = 2 * known.plain[:, known.count :] * known.per_slope(energy(weights))
-    return known.bound(fisher_with_free_clocks(known, weights), lone, fixed.flatten())
+    fixed = referred_to(known, energy(weights), clock_reference)
+    return known.bound(fisher_with_free_clocks(known, weights), lone, fixed)
 
 
 def known_amplitude_crb(

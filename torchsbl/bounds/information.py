@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsbl.bounds.bound import Bound
 from torchsbl.model.atoms import Atoms
-from torchsbl.model.build import Model, checked_model, dictionary_of, model_device
+from torchsbl.model.build import Model, checked_model, dictionary_of, model_device, only_ones
 from torchsbl.model.dense_dictionary import DenseDictionary
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.directions import sine_names
@@ -115,13 +115,13 @@ class Information:
         """From a Fisher matrix whose first D · K rows are the points' and the rest nuisances.
 
         `reference` [batch, rows] is the diagonal before any cancellation, which sets the rounding error.
-        The rows that are `fixed` [rows] are known.
+        The rows that are `fixed` [batch, rows] are known.
         """
         if fixed is None:
             inverse, lost = _invert(fisher, reference)
         else:
-            free, reference = ~(fixed[:, None] | fixed), reference.where(~fixed, 1.0)
-            inverse, lost = _invert(fisher * free + torch.diag(fixed), reference)
+            free, reference = ~(fixed[:, None] | fixed[..., None]), reference.where(~fixed, 1.0)
+            inverse, lost = _invert(fisher * free + torch.diag_embed(fixed), reference)
             inverse = inverse * free
         size = self.points.shape[2], self.count
         rows = math.prod(size)
@@ -192,9 +192,7 @@ def _symbols(model: Model, x: TensorLike | None) -> tuple[TensorLike, int]:
     if x is None:
         ones = "ones " * isinstance(waveform, ChannelEstimates)
         raise ValueError(f"x must be {ones}[..., {model.tx.size} tx, {', '.join(waveform.dims)}], got None")
-    if isinstance(waveform, ChannelEstimates) and (as_tensor("x", x) != 1).any():
-        raise ValueError("x must be all ones for channel estimates, where it only gives the shape")
-    return x, 1 + len(waveform.dims)
+    return only_ones(x) if isinstance(waveform, ChannelEstimates) else x, 1 + len(waveform.dims)
 
 
 def _sines(dictionary: Dictionary) -> list[str]:

@@ -50,7 +50,8 @@ def flatten_scenes(
     """
     y = as_tensor("y", y)
     if isinstance(model, SignalModel):
-        _refuse(x, "a SignalModel")
+        if x is not None:
+            raise ValueError("x must be left out for a SignalModel")
         if y.ndim < 2 or 0 in y.shape[-2:]:
             raise ValueError(f"y must have shape [..., snapshots, samples], got {list(y.shape)}")
         flat = y.reshape(-1, y.shape[-2], 1, y.shape[-1])
@@ -65,8 +66,7 @@ def flatten_scenes(
         raise ValueError(f"y must have shape [..., snapshots, {wanted}], got {list(y.shape)}")
     batch, shape = y.shape[:-rank], y.shape[-dims:]
     if paired:
-        _refuse(x, "channel estimates")
-        y, x = y.flatten(-4, -3), y.new_ones(()).expand(model.tx.size, *shape)
+        y, x = y.flatten(-4, -3), y.new_ones(()).expand(model.tx.size, *shape) if x is None else only_ones(x)
     x = None if x is None else as_tensor("x", x)
     if x is None or x.shape[-dims - 1 :] != (model.tx.size, *shape):
         wanted = ", ".join(f"{n} {name}" for n, name in zip(shape, waveform.dims, strict=True))
@@ -75,6 +75,9 @@ def flatten_scenes(
     return y.reshape(-1, *y.shape[len(batch) :]), of_scenes("x", x, dims + 1, batch), batch
 
 
-def _refuse(x: TensorLike | None, kind: str) -> None:
-    if x is not None:
-        raise ValueError(f"x must be left out for {kind}")
+def only_ones(x: TensorLike) -> Tensor:
+    """The x of channel estimates, which may be given for its shape alone. This syncs."""
+    x = as_tensor("x", x)
+    if (x != 1).any():
+        raise ValueError("x must be left out or all ones for channel estimates: the pilots are divided out")
+    return x

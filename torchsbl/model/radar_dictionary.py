@@ -312,9 +312,12 @@ class RadarDictionary(Dictionary):
         return Atoms(*self._factors(phasor(self._phases(coords))[:, None] * ramps))
 
     def per_transmitter(self, coords: Tensor) -> Tensor:
-        """Each transmitter's share of the time factors at `coords` [batch, K, D]: [batch, K, tx, T]."""
+        """Each transmitter's share of the time factors at `coords` [batch, K, D]: [batch, K, tx, T].
+
+        Where the transmitters lie in the space factor, as for channel estimates, there is one share.
+        """
         if not self.coded and not self.switched:
-            raise ValueError("channel estimates keep their transmitters in the space factor")
+            return self.atoms(coords).time[:, 0, :, None]
         received, steering, doppler, delay = (leg[:, :, None] for leg in self.phasors(coords))
         if self.coded:
             time = self._in_time(steering.mT * self.x[:, None], doppler, delay)

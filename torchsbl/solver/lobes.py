@@ -16,6 +16,7 @@ from torchsbl.solver.scan import Scan
 
 _RIVAL = 0.25  # of an echo's power: a sidelobe that may beat a main lobe between grid points
 _SAME_ECHO = 0.995
+_ON_THE_WAY = 0.62  # to another lobe; no simple fraction, at which a third could lie
 _NEWTON_STEPS = 2
 _RIVALS = 12
 
@@ -94,7 +95,11 @@ def _highest_sidelobe(dictionary: Dictionary) -> float:
     peaks = dictionary.wrap(peaks)
     gaps = dictionary.difference(peaks, point)[0].abs()
     apart = (gaps.amax(-1) > 0.9) & (peaks == dictionary.clamp(peaks)).all(-1)[0]
-    shares = (heights[0] / evidence.total).where(apart, 0.0)
+    # A point that no dip parts from the echo's own lies on a broad main lobe, unless its echo is the very same.
+    between = dictionary.atoms(point + _ON_THE_WAY * dictionary.difference(peaks, point))
+    dips = energy(between.project(echo)) < heights * diagonal(between.gram())
+    shares = heights[0] / evidence.total
+    shares = shares.where(apart & (dips[0] | (shares > 1 - 1e-6)), 0.0)
     if (twins := shares > _SAME_ECHO).any():
         moved = (gaps[twins] > 0.2).any(0).tolist()
         names = [name for name, differs in zip(dictionary.names, moved, strict=True) if differs]
