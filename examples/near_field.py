@@ -19,7 +19,7 @@ SOURCES = [(0.3, 1 / 1.0), (0.3, 1 / 3.0), (-0.2, 1 / 2.0), (-0.5, 1 / 5.0)]
 def main(trials: int = 200) -> tuple[float, Figure]:
     """The rms of the position error over its root bound, and the picture."""
     model = NearField(30e9, 128, min_range=0.7)  # 64 cm long
-    y, _, truth = simulate(model, Scene.sources(targets=Fixed(points=SOURCES), snapshots=8), trials)
+    y, _, truth = simulate(model, Scene.sources(targets=Fixed(points=SOURCES), target_power_db=-6.0), trials)
     estimate = FastSBL(model)(y)
     bound = deterministic_crb(model, None, truth.points, truth.amplitudes)
 

@@ -83,7 +83,7 @@ def _at(study: Study, model: Model, path: list[np.ndarray], spreading: float) ->
     scene = study.scene.replace(targets=Fixed(points=(true,), gain_db=(gain_db,)), clutter=Fixed())
     record = replace(study, model=model).collect(scene, measure)
     located = record["located"]
-    error = Interval.of_mean(record["square"].where(located, 0.0), located).sqrt()
+    error = Interval.of_mean(record["square"].where(located, 0.0), located.long()).sqrt()
     row = {"gain_db": gain_db, "position_bound_m": float(record["variance"].mean().sqrt())}
     return row | measures.columns("position_rmse_m", error) | {"located_rate": float(located.double().mean())}
 
