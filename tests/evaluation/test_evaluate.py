@@ -11,10 +11,12 @@ import hydra
 import pytest
 import yaml
 
+from torchsbl import BlockMMSBL, FastSBL, UnrolledSBL
 from torchsbl.baselines import NewtonisedOMP
 from torchsbl.cli.evaluate import main
 from torchsbl.cli.hydra_app import config_folder
 from torchsbl.experiments import scene_from_keys
+from torchsbl.experiments.evaluation.plotting import styles
 from torchsbl.experiments.evaluation.run import evaluate
 from torchsbl.simulation import Scene, paper_radar, score, simulate
 
@@ -33,6 +35,17 @@ class Mine(NewtonisedOMP):
         if trap.exists() and len(log.read_text()) == int(trap.read_text()):
             os.kill(os.getpid(), signal.SIGKILL)
         return super().forward(y, x)
+"""
+OWN_MODEL = """
+import torch, torchsbl
+
+class Tones(torchsbl.SignalModel):
+    def __init__(self, samples):
+        super().__init__()
+        self.samples, self.axes = samples, (torchsbl.Axis("frequency", 1 / samples, -0.5, 0.5, 1.0),)
+
+    def forward(self, points):
+        return torch.exp(2j * torch.pi * points * torch.arange(self.samples))
 """
 MINE = [*QUICK, "estimator._target_=my_estimator.Mine"]
 
@@ -148,11 +161,82 @@ def test_an_edited_estimator_is_not_given_the_old_results(workshop):
         (["experiment=rmse_vs_scnr_planar"], "aod_elevation_over_bound"),
         (["radar=direction_finder", "scene=direction_finding"], "aoa_over_bound"),
         (["scene=dense_clutter", "scene.dense_count=60"], "aod_over_bound"),
+        (["radar=ring", "scene=all_round"], "aoa_over_bound"),
+        (["radar=hybrid"], "aoa_over_bound"),
+        (["radar=staggered"], "velocity_over_bound"),
+        (["radar=moving"], "velocity_over_bound"),
+        (["radar=centred_ofdm", "scene=vehicles", "scene.snapshots=2"], "delay_over_bound"),
+        (["radar=csi", "scene=vehicles", "scene.snapshots=2"], "delay_over_bound"),
+        (["radar=near_field", "scene=sources"], "inverse_range_over_bound"),
     ],
 )
 def test_other_radars_and_scenes_come_near_their_bounds(tmp_path, overrides, key):
     rows = run(tmp_path, *overrides, "~experiment.rivals", "experiment.scnr_db=[0]", "trials=6")
     assert 0.4 < column(rows, key, method="FastSBL")[0] < 2
+
+
+def test_a_model_of_ones_own_is_evaluated_in_its_own_units(workshop):
+    (workshop / "my_estimator.py").write_text(OWN_MODEL)
+    model = "radar=own", "radar._target_=my_estimator.Tones", "+radar.samples=32", "scene=sources"
+    rows = run("out", *model, *QUICK[1:], "scene.targets.count=[1,1]", "scene.snapshots=64")
+    # One tone's bound is 6 / ((2π)² L SNR N (N² − 1)); the SCNR of 0 dB is 2 (10^1.2 + 1) a sample.
+    least = (6 / (39.478 * 64 * 33.698 * 32 * 1023)) ** 0.5
+    assert column(rows, "frequency_rmse", method="CRB", scnr_db="0") == pytest.approx([least], rel=0.1)
+    assert column(rows, "detection_rate", method="FastSBL") == [1, 1, 1]
+    with pytest.raises(ValueError, match="position_bound needs a Radar"):
+        run("map", *model, "experiment=position_bound")
+
+
+def test_each_fault_has_its_row_and_a_jammer_misleads_a_method_that_assumes_white_noise(tmp_path):
+    fewer = "~experiment.cases", "+experiment.cases={none:{},jammer:{jammer_db:30}}", "~experiment.rivals"
+    rows = run(tmp_path, "experiment=faults", "estimator=nomp", "trials=2", "scene.snapshots=4", *fewer)
+    assert [row["fault"] for row in rows] == ["none", "jammer"]
+    assert column(rows, "false_per_scene")[0] == 0 < column(rows, "false_per_scene")[1]
+    assert column(rows, "flagged_rate")[1] + column(rows, "silent_rate")[1] == 1
+
+
+def test_free_clocks_are_held_against_their_own_bound(tmp_path):
+    fewer = "experiment.phase_noise_deg=[30]", "experiment.untold=0"
+    rows = run(tmp_path, "experiment=phase_noise", "trials=6", *fewer)
+    free, shared = (
+        column(rows, "velocity_rmse_mps", method=f"CRB, {n}") for n in ("free clocks", "shared clock")
+    )
+    assert shared < free and column(rows, "detection_rate", method="FastSBL, free clocks") == [1]
+    assert 0.4 < column(rows, "velocity_over_bound", method="FastSBL, free clocks")[0] < 2
+
+
+def test_only_the_surface_finds_what_the_wall_hides(tmp_path):
+    rows = run(
+        tmp_path, "experiment=surface", "trials=4", "experiment.x_m=[30,60,2]", "experiment.y_m=[8,20,2]"
+    )
+    assert [row["lit_by"][0] for row in rows] == list("tttst")  # (30, 20) alone is hidden
+    assert column(rows, "located_rate") == [1, 1, 0, 1, 1]
+    assert 0.3 < column(rows, "position_rmse_m", lit_by="surface")[0] / float(rows[3]["position_bound_m"]) < 2
+
+
+def test_a_method_keeps_its_colour_in_any_company():
+    alone, among = styles(["MUSIC", "Mine"]), styles(["FastSBL", "Mine", "MUSIC, a", "MUSIC, b"])
+    assert alone["MUSIC"]["color"] == among["MUSIC, b"]["color"] != among["FastSBL"]["color"]
+    assert alone["Mine"]["color"] == among["Mine"]["color"]
+    assert among["MUSIC, a"]["linestyle"] != among["MUSIC, b"]["linestyle"]
+
+
+@pytest.mark.parametrize(
+    ("stored", "kind"),
+    [
+        ("fast.FastSBL", FastSBL),
+        ("block_mm.BlockMMSBL", BlockMMSBL),
+        ("block_mm.BlockMMSBL.published", BlockMMSBL.published),
+        ("unrolled.UnrolledSBL", UnrolledSBL),
+    ],
+)
+def test_the_targets_of_stored_configs_resolve(stored, kind):
+    assert hydra.utils.get_object(f"torchsbl.sbl.{stored}") == kind
+
+
+def test_every_scene_config_builds_and_differs_from_the_others():
+    names = [path.stem for path in (config_folder() / "scene").glob("*.yaml")]
+    assert len({hydra.utils.instantiate(compose(f"scene={name}").scene) for name in names}) == len(names)
 
 
 def test_the_image_holds_the_true_and_the_found_scatterers(tmp_path):
@@ -222,6 +306,7 @@ def test_the_map_has_no_bound_on_the_baseline_or_behind_an_array(tmp_path):
         ("close", Scene.close()),
         ("scattered", Scene.scattered()),
         ("direction_finding", Scene.direction_finding()),
+        ("sources", Scene.sources()),
     ],
 )
 def test_scene_configs_equal_their_python_twins(name, scene):
@@ -249,6 +334,9 @@ def test_scene_keys_carry_their_units():
         ("experiment=detection estimator=music", "MUSIC cannot be built"),
         ("experiment=resolution scene=scattered", "two or more positions_m"),
         ("experiment=position_bound radar.tx=1", "a radar that can locate"),
+        ("radar=near_field", "scene=sources"),
+        ("experiment=faults radar.rx=3", "dead_channels must lie between 0 and 2"),
+        ("scene.faults.jitter_deg=much", "jitter_deg must be numeric"),
     ],
 )
 def test_bad_input_exits_2_with_one_line_and_writes_nothing(

@@ -28,7 +28,8 @@ class ReconfigurableSurface(SignalModel):
     The axes are `aod` (θ, at the surface) and `aoa` in radians, and `doppler` in hertz.
 
     Args:
-        radar: with `Pulses`, and placed line arrays. Its `max_doppler` and its receiver's `fov` hold.
+        radar: with `Pulses`, and placed line arrays. Its `max_doppler` and its receiver's `fov` limit
+            the search; angles otherwise go to ±75°.
         position, boresight: of the surface's middle, in metres [2], and its normal in radians.
         phases: φ in radians, [pulses, columns]. An `nn.Parameter` can be learnt.
         rows: elements in a column, which share its phase. All are half a wavelength apart.
@@ -71,7 +72,7 @@ class ReconfigurableSurface(SignalModel):
         (doppler,) = radar.waveform.axes(phases.shape[:1], radar.max_doppler)
         self.axes: tuple[Axis, ...] = (
             angle_axis("aod", columns, _FOV),
-            angle_axis("aoa", received, radar.rx.fov),
+            angle_axis("aoa", received, radar.rx.fov or _FOV),
             doppler,
         )
 

@@ -47,12 +47,15 @@ def ring_finder(elements: int = 8) -> Radar:
 
 
 def hybrid_radar(tx: int = 4, rx: int = 16, chains: int = 4, pulses: int = 32, **options: Any) -> Radar:
-    """`rx` antennas on fewer `chains`. Each pulse takes other DFT beams, which keep the noise white."""
+    """`rx` antennas on fewer `chains`. Each pulse has new phase shifts, which hear all directions alike.
+
+    The chains' weights are orthonormal, so that white noise at the antennas is white after them.
+    """
     if not positive_integer("chains", chains) <= len(line := _line("rx", rx)):
         raise ValueError(f"chains must not exceed the {rx} antennas, got {chains}")
-    rng = np.random.default_rng(0)
-    beams = np.array([rng.permutation(rx)[:chains] for _ in range(positive_integer("pulses", pulses))])
-    weights = np.exp(-2j * np.pi * beams[..., None] * np.arange(rx) / rx) / math.sqrt(rx)
+    shifts = np.random.default_rng(0).random((positive_integer("pulses", pulses), 1, rx))
+    beams = np.outer(np.arange(chains) * (rx // chains), np.arange(rx)) / rx
+    weights = np.exp(2j * np.pi * (shifts + beams)) / math.sqrt(rx)
     return _facing(_SUB_PULSES, _line("tx", tx), line, rx_combiner=weights, **options)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from matplotlib.figure import Figure
 
-from torchsbl.experiments.evaluation.measures import CRB, accuracy, bound, clock_reference
+from torchsbl.experiments.evaluation.measures import CRB, accuracy, bound
 from torchsbl.experiments.evaluation.plotting import sweep
 from torchsbl.experiments.evaluation.study import Experiment, Point, Row, Study, point
 
@@ -23,9 +23,9 @@ def _points(study: Study) -> list[Point]:
     steps, faults = study.values("phase_noise_deg"), study.scene.faults
     if min(steps) <= 0:
         raise ValueError(f"experiment.phase_noise_deg must be positive, got {steps}")
-    if clock_reference(study.scene) is None:
+    if (study.scene.dense_clutter_db, study.scene.direct_path_db) != (None, None):
         raise ValueError(
-            "the clocks' bound needs fixed clutter points, and no dense clutter or direct_path_db"
+            "the clocks' bound takes clutter points alone, not dense_clutter_db or direct_path_db"
         )
     free, shared = (replace(study, model=study.radar.replace(shared_clock=truly)) for truly in (False, True))
     locked = replace(faults, carrier_offset=0.0, phase_noise=0.0, timing_jitter=0.0, gain_jitter_db=0.0)

@@ -44,9 +44,7 @@ def _bound_at(study: Study, x: float, y: float) -> float:
             return math.nan
 
     def measure(batch: Simulation) -> Record:
-        return {
-            "variance": diagonal(crb(study.radar, study.scene, batch).location().covariance[:, 0]).sum(-1)
-        }
+        return {"variance": diagonal(crb(study.radar, batch).location().covariance[:, 0]).sum(-1)}
 
     target = Fixed(positions=(place,), velocity=(study.options["velocity_mps"],))
     return float(study.collect(study.scene.replace(targets=target), measure)["variance"].mean().sqrt())

@@ -3,7 +3,6 @@
 import math
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,7 +36,7 @@ def bound(study: Study, scene: Scene, name: str) -> list[Row]:
     """The rms over the targets of a root bound, in the columns of the errors."""
 
     def measure(batch: Simulation) -> Record:
-        least, targets = crb(study.model, scene, batch, name), batch.truth.is_target
+        least, targets = crb(study.model, batch, name), batch.truth.is_target
         record = {"error": diagonal(least.covariance).sqrt(), "detected": targets}
         if has_positions(study.model, scene, least.axes):
             place = least.location()
@@ -47,25 +46,19 @@ def bound(study: Study, scene: Scene, name: str) -> list[Row]:
     return [{"trials": study.trials} | _rmse_columns(study, study.collect(scene, measure))]
 
 
-def crb(radar: Model, scene: Scene, batch: Simulation, name: str = CRB) -> Bound:
-    """Clutter points are nuisances, but for the paper's bound, which ignores them."""
-    truth = batch.truth
-    arguments = radar, batch.x, truth.points, truth.amplitudes, truth.noise_variance
-    if name != CRB:
-        return known_amplitude_crb(*arguments, valid=truth.is_target, clutter=dense_clutter(truth))
-    free = isinstance(radar, Radar) and not radar.shared_clock
-    reference = clock_reference(scene) if free else None
-    return deterministic_crb(
-        *arguments, valid=truth.valid, clutter=dense_clutter(truth), clock_reference=reference
+def crb(radar: Model, batch: Simulation, name: str = CRB) -> Bound:
+    """Clutter points are nuisances, but for the paper's bound, which ignores them.
+
+    So are free clocks, except beside dense clutter, where the bound is the lower one of a shared clock.
+    """
+    truth, dense = batch.truth, dense_clutter(batch.truth)
+    if dense is not None and isinstance(radar, Radar) and not radar.shared_clock:
+        radar = radar.replace(shared_clock=True)
+    compute, valid = (
+        (deterministic_crb, truth.valid) if name == CRB else (known_amplitude_crb, truth.is_target)
     )
-
-
-def clock_reference(scene: Scene) -> int | None:
-    """The slot of the strongest fixed clutter point. Without one, the bound is that of a shared clock."""
-    clutter, dense = scene.clutter, (scene.dense_clutter_db, scene.direct_path_db)
-    if not isinstance(clutter, Fixed) or not clutter.most or dense != (None, None):
-        return None
-    return scene.targets.most + int(np.argmax(clutter.gain_db or [0.0]))
+    arguments = radar, batch.x, truth.points, truth.amplitudes, truth.noise_variance
+    return compute(*arguments, valid=valid, clutter=dense)
 
 
 def dense_clutter(truth: Truth) -> tuple[Tensor, Tensor] | None:
@@ -103,7 +96,7 @@ def decibels(interval: Interval) -> Interval:
 
 
 def _errors(study: Study, scene: Scene, method: Method, batch: Simulation) -> Record:
-    estimate, least = method(study.model, batch), crb(study.model, scene, batch)
+    estimate, least = method(study.model, batch), crb(study.model, batch)
     result = score(study.model, batch.x, batch.truth, estimate, study.cutoff)
     record = {name: value for name, value in vars(result).items() if name != "axes"}
     record["flagged"] = estimate.status != Status.OK

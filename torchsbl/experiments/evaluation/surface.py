@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
@@ -68,7 +69,7 @@ def _at(study: Study, model: Model, path: list[np.ndarray], spreading: float) ->
     gain_db = 20 * math.log10(spreading * options["reference_m"] ** 2) - walls * options["wall_loss_db"]
 
     def measure(batch: Simulation) -> Record:
-        estimate, least = study.methods[0](model, batch), measures.crb(model, scene, batch)
+        estimate, least = study.methods[0](model, batch), measures.crb(model, batch)
         result, found = (
             score(model, batch.x, batch.truth, estimate, study.cutoff),
             geometry.locate(link, estimate),
@@ -106,10 +107,11 @@ def _crosses(study: Study, start: np.ndarray, end: np.ndarray) -> bool:
 
 def _draw(study: Study, rows: list[Row]) -> Figure:
     across, up = ticks(study, "x_m"), ticks(study, "y_m")
-    figure = Figure(figsize=(11.5, 8.4), layout="constrained")
+    figure = Figure(figsize=(11.5, 7.2), layout="constrained")
     grid = figure.subplots(2, 2, sharex=True, sharey=True)
     found = [row["position_bound_m"] for row in rows if row.get("located_rate", 0) >= 0.5] or [1.0]
     scale = LogNorm(min(found), 1.01 * max(found))
+    colours = colormaps["viridis"].with_extremes(bad="0.85", over="mistyrose")
     for pair, name in zip(grid.T, ("without", "with"), strict=True):
         # A hidden place has two rows, the surface's last.
         places = {(r["y_m"], r["x_m"]): r for r in rows if name == "with" or r["lit_by"] == "transmitter"}
@@ -118,8 +120,10 @@ def _draw(study: Study, rows: list[Row]) -> Figure:
                 r[key] if key == "position_bound_m" or r.get("located_rate", 0) >= 0.5 else math.nan
                 for r in places.values()
             ]
-            mesh = axes.pcolormesh(across, up, np.reshape(kept, (len(up), -1)), norm=scale, shading="nearest")
-            axes.set(title=f"{title}, {name} the surface", aspect="equal", facecolor="0.85")
+            mesh = axes.pcolormesh(
+                across, up, np.reshape(kept, (len(up), -1)), norm=scale, cmap=colours, shading="nearest"
+            )
+            axes.set(title=f"{title}, {name} the surface", aspect="equal")
             axes.set(xlabel=caption("x_m"), ylabel=caption("y_m"))
             axes.label_outer()
             mark_arrays(axes, study.radar)
@@ -127,7 +131,7 @@ def _draw(study: Study, rows: list[Row]) -> Figure:
                 *study.options["surface"]["position_m"], "rs", label="surface", alpha=float(name == "with")
             )
             axes.plot(*np.transpose(study.options["wall_m"]), "k", lw=3, label="wall")
-    label = "position (m); grey has none, or in under half of the trials"
+    label = "rms position error (m); grey is found in under half of the trials"
     figure.colorbar(mesh, ax=grid, label=label, extend="max", shrink=0.8)
     return with_legend(figure)
 
