@@ -22,7 +22,7 @@ def record(tmp_path):
         for old, new in zip(edits[::2], edits[1::2], strict=True):
             assert old in profile
             profile = profile.replace(old, new)
-        (tmp_path / "run.cfg").write_text(profile)
+        (tmp_path / "run.cfg").write_text(profile, "utf-8")
         stream.tofile(tmp_path / "run.bin")
         return tmp_path / "run.bin"
 
@@ -192,6 +192,15 @@ def test_a_profile_of_another_name(record, tmp_path):
     assert len(load_capture(path, [tmp_path / "run.cfg", BOARD]).adc) == 3
 
 
+@pytest.mark.parametrize(
+    "line", ["mmwDemo:/>{}", "\x1b[32m{}\x1b[0m", "\u200b{}\x00", "```\n{} // I first\n```"]
+)
+def test_a_pasted_command_is_not_lost(record, line):
+    assert_reads(
+        record(words(ADC, swapped=False), "adcbufCfg -1 0 1 1 1", line.format("adcbufCfg -1 0 0 1 1"))
+    )
+
+
 def studio_json():
     """The settings of PROFILE."""
     still = dict.fromkeys(
@@ -233,7 +242,7 @@ def test_mmwave_studios_json_is_a_profile(record, tmp_path):
     expected = load_capture(path, BOARD)
     path.with_suffix(".cfg").unlink()
     (tmp_path / "run.mmwave.json").write_text(studio_json(), "utf-8-sig")
-    (tmp_path / "renamed.json").write_text(studio_json(), "utf-16")
+    (tmp_path / "renamed.json").write_text(f"```json\n// mine\n{studio_json()[:-1]},}}\n```", "utf-16")
     for capture in (load_capture(path, BOARD), load_capture(path, [tmp_path / "renamed.json", BOARD])):
         np.testing.assert_equal(*(settings_of(c.radar, c.chirp) for c in (capture, expected)))
         np.testing.assert_array_equal(capture.adc[:], ADC)

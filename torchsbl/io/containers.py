@@ -107,10 +107,10 @@ def _read_mat5(path: Path, stream: IO[bytes], size: int, order: str) -> Items:
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if hasattr(value, "toarray"):
         check_size(f"{name} of shape {list(value.shape)}", math.prod(value.shape) * value.dtype.itemsize)
-        try:
-            value.check_format(full_check=True)  # an index out of range would write outside the array
-        except ValueError as problem:
-            raise _damaged(name, problem) from problem
+        # SciPy would follow such an index outside the array.
+        rows, starts = value.indices, value.indptr
+        if (starts[1:] < starts[:-1]).any() or ((rows < 0) | (rows >= value.shape[0])).any():
+            raise _damaged(name, "a sparse matrix with an index out of range")
         yield name, value.toarray()
     elif isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         for field in value.dtype.names:

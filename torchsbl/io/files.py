@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 import unicodedata
 import uuid
@@ -13,6 +14,9 @@ from typing import BinaryIO
 MOST_BYTES = 4 * 2**30
 MOST_TEXT_BYTES = 4 * 2**20
 STANDARD_OUTPUT = Path("-")
+
+# What comes along with pasted text: a code fence, a terminal's colours, and characters of no width.
+_PASTED = re.compile(r"^ *```\w* *$|\x1b\[[0-9;]*m|[\x00\x1a\u200b\ufeff]")
 
 
 def check_size(what: str, size: int, limit: int = MOST_BYTES) -> None:
@@ -32,13 +36,13 @@ def file_size(path: Path) -> int:
 def read_text(path: Path) -> str:
     """UTF-8, -16 or -32, with or without a byte-order mark, with typeset spaces and minus signs made plain.
 
-    Keys and numbers are ASCII, so a legacy code page can spoil only the comments.
+    Keys and numbers are ASCII, so a legacy code page can spoil only comments and the names of variables.
     """
     check_size(str(path), file_size(path), MOST_TEXT_BYTES)
     raw = path.read_bytes()
     text = raw.decode(json.detect_encoding(raw), errors="replace")
-    lines = unicodedata.normalize("NFC", text).translate({0xA0: " ", 0x2212: "-", 0x1A: None}).splitlines()
-    return "\n".join(line.rstrip() for line in lines)
+    lines = unicodedata.normalize("NFC", text).translate({0xA0: " ", 0x2212: "-"}).splitlines()
+    return "\n".join(_PASTED.sub("", line).rstrip() for line in lines)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Which variable of a file is which key."""
 
+import unicodedata
 from collections import defaultdict
 from typing import Any
 
@@ -44,7 +45,7 @@ def keyed(source: str, items: Items, settings: Keys) -> Items:
 
 
 def _key(name: str) -> str:
-    return name.strip().lower()
+    return unicodedata.normalize("NFC", name).strip().lower()
 
 
 def _is_key(name: str) -> bool:
@@ -55,7 +56,8 @@ def _find(source: str, items: Items, key: str, settings: Keys) -> str:
     wanted = " ".join(settings.words(key))
     names = [name for name, _ in items if name == wanted] or [n for n, _ in items if _key(n) == _key(wanted)]
     if len(names) != 1:
-        raise ValueError(f"{key} must name one of {_listing(items)} in {source}, got {wanted}")
+        advice = ": save the radar file as UTF-8" * ("\ufffd" in wanted)
+        raise ValueError(f"{key} must name one of {_listing(items)} in {source}, got {wanted}{advice}")
     return names[0]
 
 
@@ -63,9 +65,11 @@ def _holder_of_samples(source: str, items: Items, groups: dict[str, Items], sett
     """The struct that holds the samples; "" for the top level."""
     held = [(p, n, v) for p, fields in groups.items() for n, v in fields if _key(n) in SAMPLES]
     if not held:
+        largest = max(items, key=_size, default=("NAME", None))[0]
+        kind = next((kind for kind in SAMPLES[1:] if kind in largest.lower()), kind_of_samples(settings))
         raise ValueError(
             f"one of {', '.join(SAMPLES)} is required in {source}, got {_listing(items)}: name the variable "
-            f"and its axes with --radar, such as {kind_of_samples(settings)}{VARIABLE}: {_largest(items)}"
+            f"and its axes with --radar, such as {kind}{VARIABLE}: {largest}"
         )
     if any(not parent for parent, _, _ in held):
         return ""
@@ -84,10 +88,6 @@ def kind_of_samples(settings: Keys) -> str:
     signs = {"y_axes": "y", "adc_axes": "adc", "csi_axes": "csi"}
     signs |= {"slope_hz_per_s": "adc", "subcarrier_hz": "csi", "snapshots": "covariance"}
     return next((kind for key, kind in signs.items() if key in settings), "y")
-
-
-def _largest(items: Items) -> str:
-    return max(items, key=_size, default=("NAME", None))[0]
 
 
 def _size(item: tuple[str, Any]) -> int:

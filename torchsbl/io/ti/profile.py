@@ -32,6 +32,8 @@ _ARGUMENTS = {
 _LOW_POWER = ("chirpComnCfg", "chirpTimingCfg")
 # The line that TI's demo visualiser puts at the head of a profile, for a device with antennas on its package.
 _PLATFORM = re.compile(r"^\W*Platform:\s*xWR(18|68)\w\w_AOP", re.IGNORECASE | re.MULTILINE)
+# A comment, or the prompt in a copy of the board's console.
+_NOT_COMMAND = re.compile(r"(%|#|//).*|^\s*\w+:/>")
 _RECEIVERS = 4
 _ADC_BITS = {0: 12, 1: 14, 2: 16}
 _MOST_CHIRPS = 512
@@ -108,7 +110,7 @@ class _Commands:
         if found := _PLATFORM.search(text):
             self.platform = f"xwr{found[1]}43aop"
         for number, line in enumerate(text.splitlines(), 1):
-            command, *words = line.partition("%")[0].partition("#")[0].split() or [""]
+            command, *words = _NOT_COMMAND.sub("", line).split() or [""]
             if command.lower() in map(str.lower, _LOW_POWER):
                 raise ValueError(
                     f"{path} must be a profile of an xWR12xx to xWR68xx, got {command} on line {number}: "

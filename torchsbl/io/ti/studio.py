@@ -1,6 +1,7 @@
 """mmWave Studio's .mmwave.json, put as the commands of a .cfg profile: both set the same registers."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,14 @@ _CHIRP = (
 )
 _FRAME = ("chirpStartIdx", "chirpEndIdx", "numLoops", "numFrames")
 _ADC_DATA_ALONE = 1
+# Comment lines, and commas after a last item. No field that is read holds text that this could spoil.
+_HAND_EDITS = re.compile(r"^[ \t]*//.*|,(?=\s*[]}])", re.MULTILINE)
 
 
 def studio_commands(path: Path) -> dict[str, list[list[float]]]:
     """The arguments of each line that a .cfg with the same settings would have, by command."""
     try:
-        root = json.loads(read_text(path))
+        root = json.loads(_HAND_EDITS.sub("", read_text(path)))
     except (json.JSONDecodeError, RecursionError) as problem:
         raise ValueError(f"{path} must be JSON, got {problem}") from None
 
