@@ -16,7 +16,8 @@ _LOADING = 1e-12
 def fisher_with_free_clocks(known: Information, amplitudes: Tensor) -> Tensor:
     """Of the coordinates, [batch, D · K, D · K], with `amplitudes` [batch, K, snapshots] and clocks unknown.
 
-    Each pulse of each snapshot has its own phase; with tones, its own gain and timing too.
+    Each pulse of each snapshot has its own phase; with tones, its own gain and timing too;
+    an OFDM symbol also has its own carrier offset.
     J = 2 Re{Gᴴ G} / σ² for the slopes G of the noiseless samples. Pulses share no samples, so each one's
     nuisances are eliminated on their own (a Schur complement), and then each snapshot's amplitudes.
     """

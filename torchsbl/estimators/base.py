@@ -16,14 +16,22 @@ from torchsbl.model.build import Model, checked_model, dictionary_of, flatten_sc
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.inspection import inspect
 from torchsbl.model.radar import Radar, checked_noise, of_scenes
-from torchsbl.model.tensors import TensorLike, as_tensor, complex_of, pad_slots, positive_integer, take
+from torchsbl.model.tensors import (
+    TensorLike,
+    as_tensor,
+    bulk_zeros,
+    complex_of,
+    is_bulky,
+    pad_slots,
+    positive_integer,
+    take,
+)
 from torchsbl.model.waveforms import ChannelEstimates, Pulses
 from torchsbl.solver.problem import NOISE_FLOOR, Problem, Solution
 
 # A target lies this many standard deviations from zero Doppler, and from the clutter band.
 SIGMAS, _BAND_SIGMAS = 3.75, 2.5
 _SPREADS = 4.5  # the band of spread clutter, whose outliers are resolved as points, over its rms Doppler
-_LONG = 2**16  # snapshots from which the empty slots' amplitudes cost more than the rest of a result
 
 
 class Estimator(nn.Module):
@@ -115,12 +123,17 @@ class Estimator(nn.Module):
 
     def _estimate(self, y: Tensor, x: Tensor, batch: torch.Size, snapshots: int | None = None) -> Estimate:
         """Of flat y and x. Given `snapshots`, the mean y yᴴ of the columns is that of so many."""
+        where = model_device(self.radar, y.device).type
+        if torch.amp.is_autocast_available(where) and torch.is_autocast_enabled(where):
+            with torch.autocast(where, enabled=False):  # half precision cannot hold a phase
+                return self._estimate(y, x, batch, snapshots)
         if not y.shape[0]:
             shape = torch.Size(max(n, 1) for n in batch)
             y, x = y.new_zeros(shape.numel(), *y.shape[1:]), x.new_ones(shape.numel(), *x.shape[1:])
             whole = self._estimate(y, x, shape, snapshots)
             return whole._map(lambda tensor: tensor.new_empty(*batch, *tensor.shape[len(batch) :]))
         parts: list[Estimate] = []
+        kind = complex_of(torch.float32 if y.dtype.to_real() == torch.float32 else self._precision)
         monostatic = isinstance(self.radar, Radar) and self.radar.monostatic
         for problem, fault, y_scale, x_scale in self._problems(y, x, batch, self._chunk_size(y.shape[1:])):
             if self._inspects_waveform and not parts:
@@ -131,8 +144,8 @@ class Estimator(nn.Module):
                 problem = replace(problem, y=problem.y * weight, snapshots=snapshots, constant=marked)
                 x_scale = x_scale * weight
             solution = _rescaled(self._solve(problem), fault, y_scale)
-            part = _in_units(problem.dictionary, solution, y_scale / x_scale)._in_precision_of(y)
-            parts.append(replace(_padded(part, self.max_components), monostatic=monostatic))
+            part = _in_units(problem.dictionary, solution, y_scale / x_scale, self.max_components, kind)
+            parts.append(replace(part._in_precision_of(y), monostatic=monostatic))
         whole = parts[0] if len(parts) == 1 else Estimate.cat(parts)
         return whole if len(batch) == 1 else whole._map(lambda t: t.reshape((*batch, *t.shape[1:])))
 
@@ -152,7 +165,12 @@ def normalise(
     in for a radar's noise variance.
     """
     dictionary, x_power = dictionary_of(radar, x, max_doppler, blind, dtype).at_unit_power()
-    parts = torch.view_as_real(dictionary.arranged(y.to(complex_of(dtype)).resolve_conj())).flatten(1)
+    y, kind = dictionary.arranged(y), complex_of(dtype)
+    if is_bulky(y):
+        y = bulk_zeros(y.shape, kind).copy_(y)
+    else:
+        y = y.resolve_conj().to(kind, copy=True, memory_format=torch.contiguous_format)
+    parts = torch.view_as_real(y).view(y.shape[0], -1)
     y_scale = _norms(parts.detach()) * math.sqrt(2 / parts.shape[1])
     fault = torch.where(
         (y_scale + x_power).isfinite(), (x_power == 0) * Status.SILENT_WAVEFORM, Status.NON_FINITE_SAMPLES
@@ -160,13 +178,11 @@ def normalise(
     sound = fault == Status.OK
     y_scale, x_scale = y_scale.where(sound, 0.0), x_power.where(sound, 1.0).sqrt()
     inverse = 1 / y_scale.where(y_scale > 0, 1.0)
-    parts = (parts * (inverse * sound)[:, None]).nan_to_num_(0.0)
+    parts.mul_((inverse * sound)[:, None]).nan_to_num_(0.0)
     known = radar.noise_variance if noise is None and isinstance(radar, Radar) else noise
     if isinstance(known, Tensor):
         known = known.to(inverse).flatten()
     stated = None if known is None else (known * inverse * inverse).clamp_min(NOISE_FLOOR)
-    factors = dictionary.arranged(y[:1, :1]).shape[2:]
-    y = torch.view_as_complex(parts.view(*y.shape[:2], *factors, 2))
     return Problem(y, dictionary, stated, y.shape[1]), fault, y_scale, x_scale
 
 
@@ -195,7 +211,9 @@ def _kept(values: Tensor, mask: Tensor) -> Tensor:
     return values.masked_fill(~mask.reshape(*mask.shape, *[1] * (values.ndim - mask.ndim)), 0)
 
 
-def _in_units(dictionary: Dictionary, solution: Solution, scale: Tensor) -> Estimate:
+def _in_units(
+    dictionary: Dictionary, solution: Solution, scale: Tensor, width: int, kind: torch.dtype
+) -> Estimate:
     """Drop what lies outside the search limits, tell targets from clutter, sort, and leave cells behind."""
     coords = dictionary.wrap(solution.coords)
     deviation = solution.covariance.detach().diagonal(dim1=-2, dim2=-1).sqrt()
@@ -216,15 +234,18 @@ def _in_units(dictionary: Dictionary, solution: Solution, scale: Tensor) -> Esti
     )
     strengths = strengths.view_as(valid) * factors.detach().abs()
     order = strengths.where(valid, -1.0).argsort(dim=1, descending=True, stable=True)
-    scenes = torch.arange(order.shape[0], device=order.device)[:, None]
     covariance = jacobian @ (solution.covariance + solution.blur) @ jacobian.mT
+
+    def slots(values: Tensor) -> Tensor:
+        return pad_slots(take(values, order), width)
+
     return Estimate(
         axes=dictionary.names,
-        points=take(_kept(points, valid), order),
-        covariance=take(_kept(covariance, valid), order),
-        amplitudes=solution.amplitudes[scenes, order] * take(factors, order)[..., None],
-        valid=take(valid, order),
-        is_target=take(is_target, order),
+        points=slots(_kept(points, valid)),
+        covariance=slots(_kept(covariance, valid)),
+        amplitudes=_sorted_amplitudes(solution.amplitudes, factors, order, width, kind),
+        valid=slots(valid),
+        is_target=slots(is_target),
         noise_variance=solution.noise,
         clutter_to_noise=solution.clutter_to_noise.clone(),
         status=solution.status,
@@ -232,20 +253,19 @@ def _in_units(dictionary: Dictionary, solution: Solution, scale: Tensor) -> Esti
     )
 
 
-def _padded(estimate: Estimate, width: int) -> Estimate:
-    """With `width` slots."""
-    amplitudes = estimate.amplitudes
-    plain = amplitudes.device.type == "cpu" and not amplitudes.requires_grad
-    if amplitudes.shape[2] >= _LONG and plain and not torch.compiler.is_compiling():
-        # NumPy's zeros come from calloc, so the empty slots take neither time nor memory until they are read.
-        kind = np.complex64 if amplitudes.dtype == torch.complex64 else np.complex128
-        amplitudes = torch.from_numpy(np.zeros((len(amplitudes), width, amplitudes.shape[2]), kind))
-        amplitudes[:, : estimate.valid.shape[1]] = estimate.amplitudes
-    return replace(
-        estimate,
-        amplitudes=pad_slots(amplitudes, width),
-        points=pad_slots(estimate.points, width),
-        covariance=pad_slots(estimate.covariance, width),
-        valid=pad_slots(estimate.valid, width),
-        is_target=pad_slots(estimate.is_target, width),
+def _sorted_amplitudes(
+    amplitudes: Tensor, factors: Tensor, order: Tensor, width: int, kind: torch.dtype
+) -> Tensor:
+    """`amplitudes` [batch, K, snapshots] times `factors` [batch, K], in `order` and in `width` slots."""
+    scenes, factors = (
+        torch.arange(order.shape[0], device=order.device)[:, None],
+        take(factors, order)[..., None],
     )
+    if not is_bulky(amplitudes[:1, :1]) or factors.requires_grad:
+        return pad_slots((amplitudes[scenes, order] * factors).to(kind), width)
+    # The empty slots of a long capture would cost more than all the rest, were they written.
+    result = bulk_zeros((len(order), width, amplitudes.shape[2]), kind)
+    rows, scales, out = (tensor.numpy(force=True) for tensor in (amplitudes, factors, result))
+    for scene, place in zip(*scales[..., 0].nonzero(), strict=True):
+        np.multiply(rows[scene, int(order[scene, place])], scales[scene, place, 0], out=out[scene, place])
+    return result

@@ -12,9 +12,8 @@ from torch import Tensor
 from torchsbl.model.axis import OVERSAMPLING
 from torchsbl.model.layout import Layout
 from torchsbl.model.matched import Block, MatchedFilter, block_size, runs, summed_squares
-from torchsbl.model.sampling import Spectrum
-from torchsbl.model.tensors import abs2, cached_tables, energy, table
-from torchsbl.model.waveforms import OFDM, Pulses
+from torchsbl.model.tensors import abs2, cached_tables, energy, is_traced, table
+from torchsbl.model.waveform_filter import WaveformFilter, grid_values
 
 if TYPE_CHECKING:
     from torchsbl.model.radar_dictionary import RadarDictionary
@@ -25,40 +24,8 @@ if TYPE_CHECKING:
 _WEIGHT_OUTSIDE = 0.4
 _LARGE, _SHORTLIST = 2**20, 24  # grid points; receive beams
 _CROWD = 6
-_LONGEST_BY_LAGS = 32
 _PERMUTED = 0.6  # share of the codes' correlation that a Doppler shift keeps
 _MOST_CODES = 16
-
-
-@dataclass(frozen=True)
-class WaveformFilter:
-    """The part of the filter that runs along the samples, to G points: Dopplers × delays.
-
-    Attributes:
-        doppler, delay: the transforms over the times and over the tones.
-        pairs, transform: for `_lag_powers`, if the pulses are few and evenly spaced: where each lag's
-            products lie, and their real transform to the Dopplers.
-    """
-
-    layout: Layout
-    doppler: Spectrum
-    delay: Spectrum | None
-    pairs: Tensor | None
-    transform: Tensor | None
-
-    def __call__(self, samples: Tensor, x: Tensor | None) -> Tensor:
-        """The correlation [..., G] of `samples` [..., T] with symbols `x` [..., T], which broadcast."""
-        waveform, shape = self.layout.waveform, self.layout.shape
-        if x is None:
-            assert self.delay is not None
-            return self.delay(self.doppler(samples.unflatten(-1, shape).mT).mT).flatten(-2)
-        if self.delay is None:
-            return self.doppler(samples * x.conj())
-        profiles = []
-        for turn in self.doppler.turns.T:
-            channel = (waveform.to_tones(samples * turn, shape) * x.conj()).unflatten(-1, shape).sum(-2)
-            profiles.append(self.delay(channel))
-        return torch.cat(profiles, -1)
 
 
 @dataclass(frozen=True)
@@ -85,7 +52,7 @@ class RadarFilter(MatchedFilter):
     def of(cls, dictionary: "RadarDictionary") -> "RadarFilter":
         # Behind a few fixed chains, the response over its norm turns fastest where the chains hear least.
         density = 1 + (dictionary.combiner is not None and not dictionary.switched)
-        if dictionary.places is dictionary.layout.places and not torch.compiler.is_compiling():
+        if dictionary.places is dictionary.layout.places and not is_traced():
             kept = _filters(dictionary.layout)
             if density not in kept:
                 with torch.inference_mode(False):
@@ -139,7 +106,11 @@ class RadarFilter(MatchedFilter):
         space = None if dictionary.switched else self._space_energy(dictionary, whitening)
         gains = self.weights[0][None] if space is None else self.weights[0] / space
         beams, aims, points = (len(part) for part in self.parts)
-        by_lags = self.waveform.pairs is not None and dictionary.pulses <= math.prod(samples.shape[1:3])
+        by_lags = (
+            self.waveform.lags is not None
+            and not self._tied
+            and dictionary.pulses <= math.prod(samples.shape[1:3])
+        )
         snapshots = max(samples.shape[1], 0 if hidden is None else hidden.shape[1])
         per_beam, block = (2 if by_lags else snapshots) * aims * points, block_size(samples.device)
         step = beams if by_lags else max(8, block // per_beam)
@@ -204,16 +175,26 @@ class RadarFilter(MatchedFilter):
         kept = x if present is None else x * _by_pulse(present.to(x.real), dictionary.pulses)[:, None]
         sent = left = ((x.conj() @ kept.mT).flatten(1) @ self.pairs.T).real[..., None]
         if codes is not None:
-            # The loss to clutter hardly depends on delay, so one delay stands for all.
-            each = x if self.waveform.delay is None else self._at_middle_delay(dictionary)
-            filtered = _exact_doppler(self.waveform.layout)(codes[:, :, None] * each[:, None].conj())
-            by_doppler = filtered.permute(0, 3, 2, 1).contiguous()
-            left = sent - (self.pairs @ (by_doppler @ by_doppler.mH).flatten(2).mT).real
-            left = left.repeat_interleave(len(self.parts[2]) // left.shape[-1], -1)
+            left = sent - self._lost(dictionary, codes)
         return _floored(left, sent).float().unsqueeze(2 if self._tied else 1)
 
-    def _at_middle_delay(self, dictionary: "RadarDictionary") -> Tensor:
-        return dictionary.per_transmitter(dictionary.centre.expand(dictionary.scenes, 1, -1))[:, 0].detach()
+    def _lost(self, dictionary: "RadarDictionary", codes: Tensor) -> Tensor:
+        """The matched power [batch, Θ or Φ, G] of the rows `codes` [batch, m, T]."""
+        exact, each = _exact_filter(self.waveform.layout), dictionary.x.detach()
+        if exact.lags is not None:
+            sent = (each.mT @ self.tx.T).conj_physical()
+            scenes = runs(
+                len(sent), max(1, block_size(sent.device) // (4 * sent.shape[1:].numel() * dictionary.pulses))
+            )
+            return torch.cat([exact.lags.powers(codes[run, None], sent[run])[:, 0] for run in scenes])
+        if exact.delay is not None:
+            # The loss to clutter hardly depends on delay, so one delay stands for all.
+            each = dictionary.per_transmitter(dictionary.centre.expand(dictionary.scenes, 1, -1))[
+                :, 0
+            ].detach()
+        by_doppler = exact.doppler(codes[:, :, None] * each[:, None].conj()).permute(0, 3, 2, 1).contiguous()
+        lost = (self.pairs @ (by_doppler @ by_doppler.mH).flatten(2).mT).real
+        return lost.repeat_interleave(len(self.parts[2]) // lost.shape[-1], -1)
 
     def _switched_energy(self, dictionary: "RadarDictionary", present: Tensor | None) -> Tensor:
         """Σ over the pulses of what the chains hear times what is sent, [batch, Φ, Θ, 1]."""
@@ -244,21 +225,10 @@ class RadarFilter(MatchedFilter):
             yield summed_squares(filtered, 2).permute(2, 0, 1, 3)
 
     def _lag_powers(self, samples: Tensor, x: Tensor | None, step: int) -> Iterator[Tensor]:
-        """The same in one block for a short pulse train, from its lag products.
-
-        The snapshots are summed before the grid is formed, so only real powers are ever held.
-        """
-        (rx, tx), pairs, transform = self.formers, self.waveform.pairs, self.waveform.transform
-        assert x is not None and pairs is not None and transform is not None
-        batch, snapshots, _, count = samples.shape
-        beams = (rx @ samples.transpose(1, 2).flatten(2)).view(-1, snapshots, count)
-        products = beams.conj_physical().mT.bmm(beams).view(batch, len(rx), count * count)
-        products = products.mT.contiguous().index_select(1, pairs).view(-1, count, len(rx))
-        sent = x.conj_physical().mT @ tx.T
-        shifted = torch.cat([sent, torch.zeros_like(sent)], 1).flatten(1).unfold(1, count * len(tx), len(tx))
-        weights = (shifted[:, :count] * sent.conj_physical().flatten(1)[:, None]).view(-1, count, len(tx))
-        lags = products.mT.bmm(weights).view(batch, count, -1).mT.contiguous()
-        yield (torch.view_as_real(lags).flatten(2) @ transform).unflatten(1, (len(rx), len(tx)))
+        """The same in one block, through lags."""
+        assert x is not None and self.waveform.lags is not None
+        beams = (self.formers[0] @ samples.transpose(1, 2).flatten(2)).unflatten(2, (samples.shape[1], -1))
+        yield self.waveform.lags.powers(beams, x.conj_physical().mT @ self.formers[1].T)
 
 
 def permutes_codes(dictionary: "RadarDictionary") -> Tensor:
@@ -292,31 +262,16 @@ def _filters(layout: Layout) -> dict[int, RadarFilter]:
     return {}
 
 
-def _ticks(layout: Layout) -> dict[str, np.ndarray]:
-    """The Dopplers and the delays of the grid; zero alone for one that is not measured."""
-    axes = layout.axes[sum(len(aperture.axes) for aperture in layout.apertures) :]
-    grids = dict(zip((axis.name for axis in axes), layout.waveform.grids(layout.shape, axes), strict=True))
-    return {name: grids.get(name, np.zeros(1)) for name in ("doppler", "delay")}
-
-
-def _doppler(layout: Layout, dtype: torch.dtype) -> Spectrum:
-    times, grid = layout.waveform.doppler_times(layout.shape), _ticks(layout)["doppler"]
-    if isinstance(layout.waveform, OFDM):
-        turns = table(np.exp(-2j * np.pi * np.outer(times, grid)), dtype, layout.times.device)
-        return Spectrum(turns, None, 0, len(grid))
-    return Spectrum.of(times, grid, dtype, layout.times.device)
-
-
 @cached_tables
-def _exact_doppler(layout: Layout) -> Spectrum:
+def _exact_filter(layout: Layout) -> WaveformFilter:
     """In the layout's own precision, for the depth of a clutter notch is a difference of large numbers."""
-    return _doppler(layout, layout.times.dtype)
+    return WaveformFilter.of(layout, layout.times.dtype)
 
 
 @cached_tables
 def _grid(layout: Layout, density: int) -> tuple[tuple[Tensor, ...], tuple[Tensor, Tensor], WaveformFilter]:
     """The `parts`, `weights` and `waveform` of a `RadarFilter`."""
-    names, device, ticks = [axis.name for axis in layout.axes], layout.times.device, _ticks(layout)
+    names, device, ticks = [axis.name for axis in layout.axes], layout.times.device, grid_values(layout)
     parts = {name: np.zeros((1, len(names))) for name in ("aoa", "aod")}
     for aperture in layout.apertures:
         beams = aperture.beams(density if aperture.name == "aoa" else 1)
@@ -330,18 +285,5 @@ def _grid(layout: Layout, density: int) -> tuple[tuple[Tensor, ...], tuple[Tenso
     every = parts["aoa"], parts["aod"], depth
     rows, columns, points = (np.where(((low <= p) & (p <= high)).all(1), 1.0, _WEIGHT_OUTSIDE) for p in every)
     weights = (table(w, torch.float32, device) for w in (rows[:, None, None], np.outer(columns, points)))
-    waveform, tones, count = layout.waveform, layout.waveform.tones(layout.shape), layout.shape[0]
-    delay = None if tones is None else Spectrum.of(-tones, ticks["delay"], torch.float32, device)
-    pairs = transform = None
-    even = isinstance(waveform, Pulses) and waveform.interval is not None
-    if even and 1 < count <= _LONGEST_BY_LAGS and not layout.monostatic:
-        lags = np.arange(count)
-        # [lag, earlier pulse]; pairs past the end get zero weight
-        pairs = torch.from_numpy((lags * count + (lags[:, None] + lags).clip(max=count - 1)).ravel()).to(
-            device
-        )
-        phases = 2 * np.pi * np.outer(waveform.doppler_times(layout.shape), ticks["doppler"])
-        turns = np.stack([np.cos(phases), np.sin(phases)], 1) * (1 + (lags > 0))[:, None, None]
-        transform = table(turns.reshape(2 * count, -1), torch.float32, device)
-    along = WaveformFilter(layout, _doppler(layout, torch.float32), delay, pairs, transform)
-    return tuple(table(p, layout.times.dtype, device) for p in every), (next(weights), next(weights)), along
+    coords = tuple(table(part, layout.times.dtype, device) for part in every)
+    return coords, (next(weights), next(weights)), WaveformFilter.of(layout, torch.float32)

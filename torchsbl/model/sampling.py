@@ -83,11 +83,17 @@ class Spectrum:
         step = _lattice(places) if len(places) > _LONGEST_DFT_BY_MATRIX and len(grid) > 1 else None
         size = 1 / (step * (grid[1] - grid[0])) if step else 0.0
         if not step or abs(size - round(size)) > 1e-3 or size < max(len(grid), places.max() / step + 1) - 0.5:
-            return cls(table(np.exp(-2j * np.pi * np.outer(places, grid)), dtype, device), None, 0, len(grid))
+            return cls.by_matrix(places, grid, dtype, device)
         slots = np.rint(places / step).astype(np.int64)
         scattered = None if (slots == np.arange(len(slots))).all() else torch.from_numpy(slots).to(device)
         shift = table(np.exp(-2j * np.pi * places * grid[0]), dtype, device)
         return cls(shift, scattered, round(size), len(grid))
+
+    @classmethod
+    def by_matrix(
+        cls, places: np.ndarray, grid: np.ndarray, dtype: torch.dtype, device: torch.device
+    ) -> "Spectrum":
+        return cls(table(np.exp(-2j * np.pi * np.outer(places, grid)), dtype, device), None, 0, len(grid))
 
     def __call__(self, samples: Tensor) -> Tensor:
         """From [..., n] to [..., points]."""

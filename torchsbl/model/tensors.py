@@ -14,6 +14,7 @@ TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _TABLES_KEPT = 16
+_BULKY = 2**16  # values
 
 
 def as_tensor(name: str, value: TensorLike | float) -> Tensor:
@@ -91,6 +92,11 @@ def table(values: np.ndarray | Sequence[float], dtype: torch.dtype, device: torc
     return torch.from_numpy(np.array(array, kinds[np.iscomplexobj(array)], order="C")).to(device)
 
 
+def is_traced() -> bool:
+    """Whether new tensors belong to a compiler or to a transform of `torch.func`, and must not outlive it."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
 def cached_tables(make: Callable[_P, _T]) -> Callable[_P, _T]:
     """Keep the latest results of `make`, which holds constant tensors and takes hashable arguments."""
 
@@ -102,10 +108,19 @@ def cached_tables(make: Callable[_P, _T]) -> Callable[_P, _T]:
 
     @functools.wraps(make)
     def tables(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        # Tensors that are made while tracing hold no values.
-        return make(*args, **kwargs) if torch.compiler.is_compiling() else kept(*args, **kwargs)  # type: ignore[arg-type]
+        return make(*args, **kwargs) if is_traced() else kept(*args, **kwargs)  # type: ignore[arg-type]
 
     return tables
+
+
+def is_bulky(values: Tensor) -> bool:
+    """Whether fresh memory for `values` costs more than arithmetic, and `bulk_zeros` may supply it."""
+    return not is_traced() and values.numel() >= _BULKY and values.is_cpu and not values.requires_grad
+
+
+def bulk_zeros(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Complex zeros from NumPy, which asks for huge pages and touches none until it is used."""
+    return torch.from_numpy(np.zeros(shape, np.complex64 if dtype == torch.complex64 else np.complex128))
 
 
 def take(values: Tensor, slots: Tensor) -> Tensor:

@@ -71,10 +71,11 @@ class Scan:
             power = power.unflatten(3, (each, -1))
             heights = (power.amax(-1) * gain).flatten(1)
             heights, order = heights.topk(min(count, heights.shape[1]))
+            scenes = torch.arange(power.shape[0], device=power.device)[:, None]
             if power.is_contiguous():
-                stretches = take(power.flatten(1, 3), order)
+                flat = order.add(scenes, alpha=math.prod(power.shape[1:4])).flatten()
+                stretches = power.flatten(0, 3).index_select(0, flat).unflatten(0, order.shape)
             else:
-                scenes = torch.arange(power.shape[0], device=power.device)[:, None]
                 stretches = power[scenes, order // (columns * each), order // each % columns, order % each]
             places = stretches.argmax(-1).add(order, alpha=depth // each)
             if best is not None:
