@@ -9,15 +9,19 @@ from pathlib import Path
 
 import hydra
 import pytest
+import torch
 import yaml
+from omegaconf import OmegaConf
 
 from torchsbl import BlockMMSBL, FastSBL, UnrolledSBL
 from torchsbl.baselines import NewtonisedOMP
 from torchsbl.cli.evaluate import main
 from torchsbl.cli.hydra_app import config_folder
 from torchsbl.experiments import scene_from_keys
+from torchsbl.experiments.evaluation.measures import accuracy
 from torchsbl.experiments.evaluation.plotting import styles
 from torchsbl.experiments.evaluation.run import evaluate
+from torchsbl.experiments.evaluation.study import Study
 from torchsbl.simulation import Scene, paper_radar, score, simulate
 
 SCRIPT = Path(__file__).parents[2] / "evaluate.py"
@@ -161,18 +165,33 @@ def test_an_edited_estimator_is_not_given_the_old_results(workshop):
         (["experiment=rmse_vs_scnr_planar"], "aod_elevation_over_bound"),
         (["radar=direction_finder", "scene=direction_finding"], "aoa_over_bound"),
         (["scene=dense_clutter", "scene.dense_count=60"], "aod_over_bound"),
-        (["radar=ring", "scene=all_round"], "aoa_over_bound"),
-        (["radar=hybrid"], "aoa_over_bound"),
-        (["radar=staggered"], "velocity_over_bound"),
-        (["radar=moving"], "velocity_over_bound"),
-        (["radar=centred_ofdm", "scene=vehicles", "scene.snapshots=2"], "delay_over_bound"),
-        (["radar=csi", "scene=vehicles", "scene.snapshots=2"], "delay_over_bound"),
-        (["radar=near_field", "scene=sources"], "inverse_range_over_bound"),
     ],
 )
 def test_other_radars_and_scenes_come_near_their_bounds(tmp_path, overrides, key):
     rows = run(tmp_path, *overrides, "~experiment.rivals", "experiment.scnr_db=[0]", "trials=6")
     assert 0.4 < column(rows, key, method="FastSBL")[0] < 2
+
+
+@pytest.mark.parametrize(
+    ("radar", "scene"),
+    [
+        ("ring", "all_round"),
+        ("hybrid", "paper"),
+        ("staggered", "paper"),
+        ("moving", "paper"),
+        ("centred_ofdm", "vehicles"),
+        ("csi", "vehicles"),
+        ("near_field", "sources"),
+    ],
+)
+def test_every_kind_of_radar_comes_near_its_bound(radar, scene):
+    config = compose(
+        f"radar={radar}", f"scene={scene}", "~experiment.rivals", "trials=6", "scene.snapshots=3"
+    )
+    study = Study.of(OmegaConf.to_container(config), torch.device("cpu"))
+    (row,) = accuracy(study, study.scene, study.methods[0])
+    ratios = [value for key, value in row.items() if key.endswith("_over_bound")]
+    assert row["detection_rate"] == 1 and 0.4 < min(ratios) <= max(ratios) < 2
 
 
 def test_a_model_of_ones_own_is_evaluated_in_its_own_units(workshop):
@@ -236,7 +255,9 @@ def test_the_targets_of_stored_configs_resolve(stored, kind):
 
 def test_every_scene_config_builds_and_differs_from_the_others():
     names = [path.stem for path in (config_folder() / "scene").glob("*.yaml")]
-    assert len({hydra.utils.instantiate(compose(f"scene={name}").scene) for name in names}) == len(names)
+    with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
+        scenes = {hydra.utils.instantiate(hydra.compose(f"scene/{name}").scene) for name in names}
+    assert len(scenes) == len(names) > 10
 
 
 def test_the_image_holds_the_true_and_the_found_scatterers(tmp_path):

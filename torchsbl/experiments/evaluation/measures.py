@@ -110,7 +110,8 @@ def _errors(study: Study, scene: Scene, method: Method, batch: Simulation) -> Re
 
 def _status_columns(record: Record) -> Row:
     """A scene is flagged if its status is not ok, and silent if it is ok with a missed or false target."""
-    flagged, row = record["flagged"], {}
+    row: Row = {}
+    flagged = record["flagged"]
     wrong = (record["false_targets"] > 0) | (record["is_target"] & ~record["detected"]).any(1)
     for name, scenes in (("flagged_rate", flagged), ("silent_rate", wrong & ~flagged)):
         row |= columns(name, Interval.of_rate(int(scenes.sum()), len(scenes)))

@@ -10,6 +10,7 @@ import torch
 
 from torchsbl.estimators.base import Estimator
 from torchsbl.model.dictionary import Dictionary
+from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import constants
 from torchsbl.simulation import Fixed, Scene, Truth
 from torchsbl.solver.problem import Problem, Solution
@@ -32,9 +33,9 @@ class Narrowed(Estimator):
 
 
 def narrowed(dictionary: Dictionary) -> Dictionary:
-    """For a dictionary of aod, aoa and Doppler."""
+    """For a dictionary of aod, aoa and Doppler, and evenly spaced pulses."""
     aod, aoa, doppler = dictionary.axes
-    limit = min(doppler.high, _DOPPLER_STEP / (2 * math.pi * dictionary.radar.waveform.typical_interval))
+    limit = min(doppler.high, _DOPPLER_STEP / (2 * math.pi) * doppler.period)
     axes = replace(aod, low=0.0), replace(aoa, high=0.0), replace(doppler, low=-limit, high=limit)
     centre = constants([(axis.low + axis.high) / 2 / axis.cell for axis in axes], dictionary.centre.device)
     return replace(dictionary, axes=axes, centre=centre)
@@ -44,6 +45,8 @@ def holds(dictionary: Dictionary, scene: Scene, truth: Truth) -> bool:
     """Whether every scatterer of `scene`, of which `truth` is one trial, always lies in the region."""
     fixed = isinstance(scene.targets, Fixed) and isinstance(scene.clutter, Fixed)
     if not fixed or truth.dense_power.numel() or dictionary.names != ("aod", "aoa", "doppler"):
+        return False
+    if not isinstance(dictionary, RadarDictionary) or dictionary.radar.waveform.interval is None:
         return False
     region = narrowed(dictionary)
     spans = constants([axis.cells for axis in region.axes], truth.points.device)

@@ -14,7 +14,6 @@ from torchsbl.experiments.evaluation.coverage import mark_arrays, ticks
 from torchsbl.experiments.evaluation.plotting import caption, with_legend
 from torchsbl.experiments.evaluation.study import Experiment, Point, Record, Row, Study, point
 from torchsbl.model.arrays import Array
-from torchsbl.model.build import Model
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import diagonal, positive, take
 from torchsbl.models import ReconfigurableSurface
@@ -50,14 +49,16 @@ def _line(study: Study, surface: ReconfigurableSurface, across: list[float], y: 
         place = np.array([x, y])
         labels = {"x_m": x, "y_m": y}
         direct = 1 / (np.linalg.norm(place - tx) * np.linalg.norm(place - rx))
-        rows.append(labels | {"lit_by": "transmitter"} | _at(study, study.radar, [tx, place, rx], direct))
+        rows.append(
+            labels | {"lit_by": "transmitter"} | _at(study, study.radar, [tx, place, rx], float(direct))
+        )
         if _crosses(study, tx, place):
             indirect = float(surface.spreading(place))
             rows.append(labels | {"lit_by": "surface"} | _at(study, surface, [tx, via, place, rx], indirect))
     return rows
 
 
-def _at(study: Study, model: Model, path: list[np.ndarray], spreading: float) -> Row:
+def _at(study: Study, model: Radar | ReconfigurableSurface, path: list[np.ndarray], spreading: float) -> Row:
     """One target at the last corner of `path`. Nothing is measured outside the search limits."""
     link, options = model if isinstance(model, Radar) else model.link, study.options
     seen = geometry.bearings(link, path[-2])
