@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -160,7 +160,7 @@ class Dictionary(ABC):
 
 
 @cached_tables
-def axis_tables(axes: tuple[Axis, ...], dtype: torch.dtype, device: torch.device) -> dict[str, Tensor]:
+def axis_tables(axes: tuple[Axis, ...], dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
     """The fields of a `Dictionary` that follow from its `axes`."""
     values = {
         "cell": [a.cell for a in axes],
