@@ -22,10 +22,10 @@ lint: $(VENV)/.dev
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 
-# The public docstrings as reference pages: open build/docs/index.html.
+# The docstrings of the modules that docs/api.md lists, as pages: open build/docs/index.html.
 docs: $(VENV)/.dev
 	$(RUN) pdoc --docformat google --output-directory build/docs torchsbl \
-		$(addprefix torchsbl.,io plots geometry simulation bounds baselines precoding experiments experiments.training)
+		$$(sed -n 's/^| `\(torchsbl\.[a-z_.]*\)` |.*/\1/p' docs/api.md)
 
 # Checked on every run, before anything is downloaded. Only the default folder is ever made anew.
 environment:

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from recordings import PROFILE, frames, words
+from ti_recordings import PROFILE, frames, words
 
 from torchsbl import Chirp
 from torchsbl.io import CaptureWarning, load_capture, save_capture

@@ -9,8 +9,8 @@ import pytest
 import scipy.io
 import scipy.sparse
 import torch
-from recordings import frames
 from test_capture_files import CLEAN, SAMPLES, SETTINGS, assert_holds, noise, write_mat73
+from ti_recordings import frames
 
 from torchsbl import CaptureWarning, load_capture
 
@@ -86,6 +86,13 @@ def test_unsigned_frames_are_decoded_with_a_warning(load, store, words):
     with pytest.warns(CaptureWarning, match=words):
         np.testing.assert_array_equal(load(stored, **CHIRP).adc, ADC)
     np.testing.assert_array_equal(load(stored, **CHIRP, sample_coding="signed").adc, stored)
+
+
+def test_an_offset_far_from_mid_scale_wraps_no_sample(load):
+    stored = ADC.real + 3000
+    assert stored.min() < 2048 < stored.max() < 4096
+    with pytest.warns(CaptureWarning, match="offset_binary"):
+        np.testing.assert_array_equal(load(stored, **CHIRP).adc, stored - 2048)
 
 
 def test_signed_frames_are_left_alone_even_at_full_scale(load):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from recordings import LIGHT, PROFILE, words
+from ti_recordings import LIGHT, PROFILE, words
 
 from torchsbl import CaptureWarning, FastSBL, FrameEstimator, load_capture
 

@@ -15,8 +15,6 @@ def in_order(keys: Keys, key: str, values: np.ndarray, order: tuple[str, ...], t
     An axis `iq` of length 2 becomes the real and imaginary parts. `tx` is the count of transmitters, if the
     settings tell it.
     """
-    if f"{key}_axes" not in keys:
-        return values
     names = [_OTHER_NAMES.get(word, word) for word in map(str.lower, keys.words(f"{key}_axes"))]
     joined = {name: pair for name, pair in _JOINED.items() if set(pair) <= set(order)}
     parts = [part for name in names for part in joined.get(name, (name,))]

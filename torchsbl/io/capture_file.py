@@ -66,10 +66,13 @@ def load_capture(path: str | os.PathLike[str], radar: _Source | Sequence[_Source
         keys.values[kind_of_samples(settings)] = content
     named = {key: value for key, value in keys.values.items() if key + VARIABLE in settings}
     keys.values = named | _laid_over(keys, layers).values
-    if len(kinds := [key for key in SAMPLES if key in keys]) > 1:
-        raise ValueError(
-            f"a capture must hold {' or '.join(kinds)}, got {'both' if len(kinds) == 2 else 'all'}"
-        )
+    if "y" in keys and "adc" in keys:
+        raise ValueError("a capture must hold y or adc, got both")
+    # Channel estimates and a covariance are often kept beside the samples that they were made from.
+    kind, *derived = [key for key in SAMPLES if key in keys] or ["y"]
+    for key in derived:
+        warn(f"{key} is ignored, since the capture has {kind}")
+        del keys.values[key]
     if "adc" in keys:
         return _of_frames(keys, torch.from_numpy(layout.arrange_frames(keys)), profile)
     if "csi" in keys:

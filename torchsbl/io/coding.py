@@ -33,9 +33,18 @@ class Coding:
 
 
 def decoded(keys: Keys, key: str, samples: np.ndarray) -> np.ndarray:
-    """Real or complex `samples` as signed values. Of a coding that no key states, only raw frames are rid."""
+    """Real or complex `samples` as signed values. Only raw frames are decoded without a key."""
     some = samples.flat[:: -(-samples.size // _LOOKED_AT) | 1]
-    words = np.r_[some.real, some.imag] if np.iscomplexobj(some) else some
+    parts = (
+        (np.real, np.imag)
+        if np.iscomplexobj(some) and (some.imag.any() or samples.imag.any())
+        else (np.real,)
+    )
+    words = np.concatenate([part(some) for part in parts])
+    if "sample_coding" not in keys and inferred(keys, words).name == SIGNED:
+        return samples
+    # The extremes of all the samples bound the length of a word.
+    words = np.append(words, [end(part(samples)) for part in parts for end in (np.min, np.max)])
     coding = stated(keys, words)
     if coding is None:
         coding = inferred(keys, words)
@@ -43,9 +52,10 @@ def decoded(keys: Keys, key: str, samples: np.ndarray) -> np.ndarray:
             warn(f"{key} looks like unsigned ADC words, but is read as it is: set {coding}, or else signed")
             return samples
         warn_of_assumed(key, coding)
-    if coding.name == SIGNED or not np.iscomplexobj(samples):
-        return coding.decode(samples)
-    return coding.decode(samples.real) + 1j * coding.decode(samples.imag)
+    if coding.name == SIGNED:
+        return samples
+    real = coding.decode(samples.real)
+    return real + 1j * coding.decode(samples.imag) if len(parts) == 2 else real
 
 
 def stated(keys: Keys, words: np.ndarray) -> Coding | None:
@@ -62,13 +72,15 @@ def stated(keys: Keys, words: np.ndarray) -> Coding | None:
             f"sample_coding {name} needs whole words of at most 16 bits, or adc_bits, "
             f"got samples from {words.min():g} to {words.max():g}"
         )
-    return min(options, key=lambda coding: _power(coding.decode(words)))
+    return _likeliest(options, words)
 
 
 def inferred(keys: Keys, words: np.ndarray) -> Coding:
     """The coding under which real `words` lie about zero."""
     options = [Coding(n, bits) for bits in _widths(keys, words) for n in (TWOS_COMPLEMENT, OFFSET_BINARY)]
-    best = min(options, key=lambda coding: _power(coding.decode(words)), default=Coding())
+    if not options:
+        return Coding()
+    best = _likeliest(options, words)
     values = best.decode(words)
     return (
         best
@@ -92,6 +104,16 @@ def _widths(keys: Keys, words: np.ndarray) -> list[int]:
         return [keys.count("adc_bits")]
     low, high = float(words.min()), float(words.max())
     return [bits for bits in _USUAL_BITS if high < 2**bits and low >= (-(2**15) if bits == 16 else 0)]
+
+
+def _likeliest(options: list[Coding], words: np.ndarray) -> Coding:
+    """The one that wraps no sample around, so has the least variance; and of those, the least offset."""
+
+    def spread(coding: Coding) -> tuple[float, float]:
+        values = coding.decode(words)
+        return float(np.var(values - values[0], dtype=float)), _power(values)
+
+    return min(options, key=spread)
 
 
 def _power(values: np.ndarray) -> float:

@@ -78,6 +78,8 @@ def _samples(keys: Keys, key: str, order: tuple[str, ...]) -> np.ndarray:
     values = keys.array(key, real=False)
     if not values.size:
         raise ValueError(f"{key} must not be empty, got shape {list(values.shape)}")
+    if f"{key}_axes" not in keys:
+        return values
     tx = len(keys.vector("tx_channels")) if "tx_channels" in keys else listed_elements(keys, "tx")
     return in_order(keys, key, values, order, tx)
 

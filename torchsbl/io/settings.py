@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchsbl.io.keys import Keys, brief
+from torchsbl.io.keys import Keys, brief, warn
 from torchsbl.io.slips import warn_of_placement, warn_of_units
 from torchsbl.model.arrays import Array
 from torchsbl.model.radar import Radar
@@ -152,7 +152,7 @@ def _waveform(keys: Keys, pulses: int) -> Pulses | OFDM | ChannelEstimates:
     interval, times = None, None
     if "pulse_times_s" in keys:
         if "pulse_interval_s" in keys:
-            raise ValueError("the timing must be pulse_interval_s or pulse_times_s, got both")
+            warn("pulse_interval_s is ignored, since pulse_times_s is given")
         if len(times := keys.vector("pulse_times_s")) != pulses:
             raise ValueError(f"pulse_times_s must time the {pulses} pulses or packets, got {len(times)}")
     elif pulses > 1 or "pulse_interval_s" in keys:

@@ -35,7 +35,7 @@ def keyed(source: str, items: Items, settings: Keys) -> Items:
         main = _holder_of_samples(source, items, groups, settings)
     values = dict(items)
     taken = [(key, values[name]) for key, name in named.items()] + groups.pop(main, []) + groups.pop("", [])
-    repeats = {_key(name) for name, _ in taken if _is_key(name)} | set(SAMPLES)
+    repeats = {_key(name) for name, _ in taken}.intersection(KEYS).union(SAMPLES)
     for parent, fields in groups.items():
         if clash := next((name for name, _ in fields if _key(name) in repeats), None):
             warn(f"{source}: the struct {parent} is ignored, since {parent}.{clash} is not the capture's")

@@ -4,6 +4,7 @@ import numpy as np
 
 from torchsbl.io.keys import Keys, brief, warn
 from torchsbl.io.ti.boards import BOARDS, Board, named_board, place_elements, recognised
+from torchsbl.io.ti.dca1000 import Recording
 from torchsbl.io.ti.profile import Profile
 
 # A channel error 20 dB down moves an angle by about a twentieth of a beam.
@@ -13,7 +14,7 @@ _SEPARABLE = 0.1
 def describe_antennas(keys: Keys, profile: Profile | None, tx: int, rx: int) -> None:
     """Fill in the offsets and gains that `keys` lack, for samples of `tx` transmitters and `rx` receivers."""
     board = _board(keys, profile)
-    if board is None and not ("adc" in keys and "tx_channels" in keys):
+    if board is None and profile is None and not isinstance(keys.values.get("adc"), Recording):
         return
     keys.values.setdefault("monostatic", True)
     channels = {side: _channels(keys, side, count, board) for side, count in (("tx", tx), ("rx", rx))}

@@ -16,6 +16,7 @@ from torchsbl.io.ti.parts import Parts, is_later_part, parts_of, recording_name
 from torchsbl.io.ti.profile import Profile
 
 _BYTES_PER_SAMPLE = 4
+_FEWEST_BITS = 12
 _GROUP = 4  # samples; every layout repeats after so many
 _WORDS_LOOKED_AT = 2**18
 # Packet 1, of 1456 bytes, with none before it.
@@ -130,8 +131,8 @@ def _some_chirps(parts: Parts, shape: tuple[int, ...]) -> np.ndarray:
 def _usual_coding(path: Path, keys: Keys, words: np.ndarray) -> coding.Coding:
     """Two's complement of the ADC's bits, unless the words show the recorder's MSBToggle."""
     found = coding.inferred(keys, words)
-    if found.name == coding.OFFSET_BINARY or "adc_bits" not in keys:
+    if found.bits >= _FEWEST_BITS and (found.name == coding.OFFSET_BINARY or "adc_bits" not in keys):
         coding.warn_of_assumed(path, found)
         return found
-    bits = keys.count("adc_bits")
+    bits = keys.count("adc_bits") if "adc_bits" in keys else 16
     return coding.Coding(coding.TWOS_COMPLEMENT, bits) if bits < 16 else coding.Coding()
