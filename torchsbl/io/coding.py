@@ -78,15 +78,10 @@ def stated(keys: Keys, words: np.ndarray) -> Coding | None:
 def inferred(keys: Keys, words: np.ndarray) -> Coding:
     """The coding under which real `words` lie about zero."""
     options = [Coding(n, bits) for bits in _widths(keys, words) for n in (TWOS_COMPLEMENT, OFFSET_BINARY)]
-    if not options:
+    if not options or words.min() == words.max():
         return Coding()
     best = _likeliest(options, words)
-    values = best.decode(words)
-    return (
-        best
-        if _POWER_RATIO * _power(values) < _power(words) and values.min() < 0 < values.max()
-        else Coding()
-    )
+    return best if _POWER_RATIO * _power(best.decode(words)) < _power(words) else Coding()
 
 
 def warn_of_assumed(what: object, coding: Coding) -> None:
