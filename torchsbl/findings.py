@@ -96,9 +96,10 @@ _WORDS: dict[str, Callable[[Tensor], _Finding]] = {
     # [elements]: the complex gain less 1
     "faulty_receivers": partial(_elements, "receiver"),
     "faulty_transmitters": partial(_elements, "transmitter"),
-    # [receivers] and [snapshots]: noise power over the median one's
+    # [channels]: a mask, where chains or pairs of elements take the place of receivers
+    "dead_channels": lambda dead: _elements("channel", -dead.double()),
+    # [receivers]: noise power over the median one's
     "unequal_noise": partial(_unequal, "receiver"),
-    "unsteady_noise": partial(_unequal, "snapshot"),
     # [snapshots, pulses]: a mask
     "lost_pulses": partial(_pulses, "lost"),
     "outlying_pulses": partial(_pulses, "left out as outlying"),

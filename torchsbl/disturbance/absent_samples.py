@@ -35,10 +35,12 @@ class AbsentSamples(Disturbance):
     def report(self, fit: Fit, solution: Solution) -> Solution:
         """Only what the radar does not declare is news."""
         problem = fit.before[self.name]
-        undeclared = ~_present(problem)[0] & _connected(problem)
+        undeclared, dictionary = ~_present(problem)[0] & _connected(problem), problem.dictionary
         if not undeclared.any():
             return solution
-        return noted(solution, faulty_receivers=-undeclared.to(problem.y.dtype))
+        if isinstance(dictionary, RadarDictionary) and dictionary.receivers == dictionary.channels:
+            return noted(solution, faulty_receivers=-undeclared.to(problem.y.dtype))
+        return noted(solution, dead_channels=undeclared)
 
 
 def _present(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -50,7 +52,7 @@ def _present(problem: Problem) -> tuple[Tensor, Tensor]:
         return channels, times
     heard = problem.y.any(1)
     empty = ~heard.flatten(1).any(-1, keepdim=True)
-    if isinstance(dictionary, RadarDictionary):
+    if isinstance(dictionary, RadarDictionary) and dictionary.coded:
         shares = dictionary.per_transmitter(dictionary.centre.expand(len(heard), 1, -1))
         times = heard.any(1) | shares[:, 0].any(1) | empty
     return channels & (heard.any(2) | empty), times
@@ -58,6 +60,6 @@ def _present(problem: Problem) -> tuple[Tensor, Tensor]:
 
 def _connected(problem: Problem) -> Tensor:
     dictionary, channels = problem.dictionary, problem.y[:, 0, :, 0]
-    if isinstance(dictionary, RadarDictionary) and dictionary.receivers == channels.shape[1]:
-        return dictionary.rx_gains != 0
+    if isinstance(dictionary, RadarDictionary) and not dictionary.switched:
+        return dictionary.atoms(dictionary.centre.expand(len(channels), 1, -1)).space[:, 0, 0] != 0
     return torch.ones_like(channels, dtype=torch.bool)

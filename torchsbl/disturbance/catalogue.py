@@ -4,6 +4,7 @@ from torchsbl.disturbance.absent_samples import AbsentSamples
 from torchsbl.disturbance.constant_offset import ConstantOffset
 from torchsbl.disturbance.dense_clutter import DenseClutter
 from torchsbl.disturbance.element_gains import ElementGains
+from torchsbl.disturbance.extended_objects import ExtendedObjects
 from torchsbl.disturbance.faulty_elements import FaultyElements
 from torchsbl.disturbance.filtered_snapshots import FilteredSnapshots
 from torchsbl.disturbance.interface import Disturbance
@@ -32,5 +33,6 @@ def candidates(problem: Problem) -> tuple[Disturbance, ...]:
         Interference(),
         ElementGains(),
         FaultyElements(),
+        ExtendedObjects(),
         *DenseClutter.all_spreads(dictionary),
     )

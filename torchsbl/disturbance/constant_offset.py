@@ -5,8 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsbl.disturbance.diffuse import shares_inside
+from torchsbl.disturbance.elements import radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
-from torchsbl.model.tensors import abs2, cholesky, energy
+from torchsbl.model.tensors import abs2, cholesky, energy, indices
 from torchsbl.solver.chance import gamma_level
 from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.linear import System, as_complex
@@ -28,7 +30,12 @@ class ConstantOffset(Disturbance):
         seen = energy(constant[:, None].to(sums) @ sums, 2)
         # A point that is the same in every snapshot and time sample is an offset along its own response.
         along = abs2(fit.posterior.mean @ constant[..., None].to(sums)) * abs2(atoms.time[:, 0] @ steady)
-        return fit.score(seen, space, 2 * along[..., 0] * energy(atoms.space[:, 0]) > fit.energies)
+        nats, replaces = fit.score(seen, space, 2 * along[..., 0] * energy(atoms.space[:, 0]) > fit.energies)
+        if time > 1 and len(scenes := indices(nats > 0)):
+            # Where still echoes can be constant, an offset is clutter, and must not take a part of them.
+            codes = radar_of(fit.problem).select(scenes).still_codes()
+            nats[scenes] *= shares_inside(torch.ones_like(codes[:, :1]), codes)[:, 0] < 0.8
+        return Score(nats, replaces)
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         return {self.name: torch.zeros_like(problem.y[:, 0, :, 0])}

@@ -1,13 +1,12 @@
 """Still scatterers too dense to resolve, perhaps spread in Doppler by wind or by the platform."""
 
-import functools
-import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchsbl.disturbance.diffuse import along_codes, next_level, shares_inside
+from torchsbl.disturbance.diffuse import along_codes, moving, next_level, shares_inside, taper_count, tapers
+from torchsbl.disturbance.elements import radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import energy
@@ -16,8 +15,9 @@ from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.problem import Problem, Solution
 from torchsbl.solver.state import State
 
-_NARROWEST = 0.04  # Doppler cells rms: a narrower spread stays within the clutter band of 0.05
-_DEPTH = 1e-6  # of the largest eigenvalue of a spectrum's correlation: smaller ones are left out
+# Doppler cells rms. A narrower spread stays within the clutter band of 0.05; a wider one would take slow
+# targets for clutter.
+_NARROWEST, _WIDEST = 0.04, 2.6
 _MOST_CODES = 1500  # rows: their Cholesky factor is most of a fit's time, and grows with their cube
 
 
@@ -41,10 +41,9 @@ class DenseClutter(Disturbance):
             return []
         codes, length = dictionary.select(slice(0, 1)).still_codes().shape[1:]
         found = [cls()] * (codes < length)
-        while found:
-            spread = max(2 * found[-1].spread, _NARROWEST)
+        while found and (spread := max(2 * found[-1].spread, _NARROWEST)) < _WIDEST:
             # A Gaussian spectrum fills about 6 deviations, and any at all one cell.
-            if (6 * spread - 1) * codes > length / 2 or _orders(spread) * codes > _MOST_CODES:
+            if (6 * spread - 1) * codes > length / 2 or taper_count(spread) * codes > _MOST_CODES:
                 break
             found.append(cls(spread))
         return found
@@ -55,14 +54,12 @@ class DenseClutter(Disturbance):
 
     def codes(self, problem: Problem) -> Tensor:
         """Rows [batch, m, T] whose outer products sum to the covariance at a level of 1."""
-        dictionary = problem.dictionary
-        assert isinstance(dictionary, RadarDictionary)
+        dictionary = radar_of(problem)
         codes = dictionary.still_codes()
         codes = codes * (codes.shape[-1] / energy(codes, 2)).sqrt()[:, None, None]
         if not self.spread:
             return codes
-        times = dictionary.times * dictionary.axes[dictionary.names.index("doppler")].cell
-        return (codes[:, None] * _tapers(times, self.spread)[:, None]).flatten(1, 2)
+        return (codes[:, None] * tapers(dictionary, self.spread)[:, None]).flatten(1, 2)
 
     def score(self, fit: Fit) -> Score | None:
         # Any spread has its share at zero Doppler, so scenes without that are spared the wider tests.
@@ -74,8 +71,13 @@ class DenseClutter(Disturbance):
         # Points can only stand in for clutter that has about as few dimensions as they are.
         if not (dims < 4 * evidence.snapshots * fit.state.count).any():
             return fit.score(seen, dims)
-        inside = shares_inside(fit.plain_atoms.time[:, 0], plain) > 0.5
-        return fit.score(seen, dims, inside & fit.state.active, evidence.looks)
+        inside = (shares_inside(fit.plain_atoms.time[:, 0], plain) > 0.5) & fit.state.active
+        # A point with most of the power is worth a report, however much is left around it. One that moves
+        # was picked from all the Doppler cells, and yet lies where the clutter is.
+        inside = inside & (2 * fit.energies < (fit.energies * inside).sum(-1, True) + seen[:, None])
+        dictionary = radar_of(fit.problem)
+        improbable = moving(dictionary, fit.state) * gamma_level(1.0, dictionary.pulses) / 2
+        return fit.score(seen, dims, inside, evidence.looks, improbable)
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         return {self.name: torch.zeros_like(problem.y.real[:, 0, 0, 0])}
@@ -100,28 +102,3 @@ class DenseClutter(Disturbance):
             solution, clutter_to_noise=total, clutter_spread=solution.clutter_spread.maximum(spread)
         )
         return noted(solution, dense_clutter=level)
-
-
-def _orders(spread: float) -> int:
-    """The eigenvalues of a Gaussian correlation over a unit span that lie within `_DEPTH` of the largest."""
-    return len(_spectrum(spread)[0])
-
-
-@functools.cache
-def _spectrum(spread: float) -> tuple[Tensor, Tensor]:
-    """Nyström's weights [orders, nodes] of the Gaussian correlation's eigenfunctions, and the nodes."""
-    with torch.inference_mode(False):
-        nodes = torch.linspace(-0.5, 0.5, 16 + math.ceil(16 * spread), dtype=torch.float64, device="cpu")
-        values, vectors = torch.linalg.eigh(_correlation(nodes[:, None] - nodes, spread))
-        kept = values > _DEPTH * values[-1]
-        return (vectors[:, kept] * values[kept].rsqrt()).T, nodes
-
-
-def _tapers(times: Tensor, spread: float) -> Tensor:
-    """Rows [orders, T] whose outer products sum to the correlation at `times`, in units of the duration."""
-    weights, nodes = (part.to(times) for part in _spectrum(spread))
-    return weights @ _correlation(nodes[:, None] - (times - (times.amin() + times.amax()) / 2), spread)
-
-
-def _correlation(lags: Tensor, spread: float) -> Tensor:
-    return (-2 * (math.pi * spread * lags).square()).exp()

@@ -4,12 +4,19 @@ Whatever its angles, an echo at one Doppler lies in the row space of x shifted b
 Shapes are fixed, and nothing syncs.
 """
 
+import functools
+import math
+
 import torch
 from torch import Tensor
 
+from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import energy
 from torchsbl.solver.evidence import Posterior, nonzero
 from torchsbl.solver.problem import NOISE_FLOOR
+from torchsbl.solver.state import State
+
+_DEPTH = 1e-6  # 60 dB: how far below its peak a spectrum is followed
 
 
 def along_codes(residual: Tensor, codes: Tensor, rows: Tensor | int) -> tuple[Tensor, Tensor]:
@@ -52,3 +59,38 @@ def shares_inside(time: Tensor, codes: Tensor) -> Tensor:
         gram + torch.diag_embed(nonzero(lift)[:, None].expand(-1, gram.shape[1]))
     ).L
     return energy(torch.linalg.solve_triangular(factor, along, upper=False).mT) / nonzero(energy(time))
+
+
+def moving(dictionary: RadarDictionary, state: State) -> Tensor:
+    """The points [batch, K] that are clear of the clutter band."""
+    assert dictionary.motion is not None
+    doppler = dictionary.wrap(state.coords)[..., dictionary.motion.axis] - dictionary.still_doppler(
+        state.coords
+    )
+    return state.active & (doppler.abs() > 2 * dictionary.motion.band)
+
+
+def taper_count(spread: float) -> int:
+    """The eigenvalues of a Gaussian correlation over a unit span that lie within `_DEPTH` of the largest."""
+    return len(_spectrum(spread)[0])
+
+
+@functools.cache
+def _spectrum(spread: float) -> tuple[Tensor, Tensor]:
+    """Nyström's weights [orders, nodes] of the Gaussian correlation's eigenfunctions, and the nodes."""
+    with torch.inference_mode(False):
+        nodes = torch.linspace(-0.5, 0.5, 16 + math.ceil(16 * spread), dtype=torch.float64, device="cpu")
+        values, vectors = torch.linalg.eigh(_correlation(nodes[:, None] - nodes, spread))
+        kept = values > _DEPTH * values[-1]
+        return (vectors[:, kept] * values[kept].rsqrt()).T, nodes
+
+
+def tapers(dictionary: RadarDictionary, spread: float) -> Tensor:
+    """Rows [orders, T] whose outer products sum to the correlation of a Gaussian spectrum."""
+    times = dictionary.times * dictionary.axes[dictionary.names.index("doppler")].cell
+    weights, nodes = (part.to(times) for part in _spectrum(spread))
+    return weights @ _correlation(nodes[:, None] - (times - (times.amin() + times.amax()) / 2), spread)
+
+
+def _correlation(lags: Tensor, spread: float) -> Tensor:
+    return (-2 * (math.pi * spread * lags).square()).exp()

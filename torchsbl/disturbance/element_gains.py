@@ -6,11 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsbl.disturbance.elements import element_echoes, element_score, radar_of
+from torchsbl.disturbance.elements import element_echoes, element_score, on_alias, radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import take
 from torchsbl.solver.chance import gamma_level
+from torchsbl.solver.coherence import together
 from torchsbl.solver.finish import own_blocks
 from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.linear import System, as_complex, as_real
@@ -68,7 +69,13 @@ class ElementGains(Disturbance):
         revealed = narrowed * (variance - 1 / (values + 1 / variance))[:, None]
         widening = variance[..., None] * system.drift @ system.drift.mT - revealed @ narrowed.mT
         covariance = solution.covariance + own_blocks(widening, fit.state.active.shape[1])
-        return noted(replace(solution, covariance=covariance), element_errors=variance[:, 0].sqrt())
+        # Errors of each pair of elements, of about the same size, are not fitted and would show on an alias.
+        faint = fit.energies[:, :, None] < 2 * variance[..., None] * fit.energies[:, None]
+        ghosts = (on_alias(fit, 0.5) & faint & together(fit.posterior)).any(-1)
+        return noted(
+            replace(solution, covariance=covariance, valid=solution.valid & ~ghosts),
+            element_errors=variance[:, 0].sqrt(),
+        )
 
     def _fitted(self, *values: Tensor) -> dict[str, Tensor]:
         return {

@@ -41,8 +41,8 @@ def element_score(fit: Fit, pooled: Callable[[Tensor], Tensor], dims: float) -> 
         ghosts, fewer, dropped = _ghosts(fit), None, None
         if len(scenes := indices(ghosts.any(-1))):
             part = fit.select(scenes)
-            left = part.without(ghosts[scenes])
-            fewer, dropped = _along_elements(left), left.posterior.misfit - part.posterior.misfit
+            left = part.without(ghosts[scenes]).free
+            fewer, dropped = _along_elements(left), left.posterior.misfit - fit.free.posterior.misfit[scenes]
         fit.notes["elements"] = _along_elements(fit.free), ghosts, scenes, fewer, dropped
     energies, ghosts, scenes, fewer, dropped = fit.notes["elements"]
     if fewer is not None:
@@ -50,10 +50,25 @@ def element_score(fit: Fit, pooled: Callable[[Tensor], Tensor], dims: float) -> 
     return Score(fit.score(pooled(energies), dims, ghosts).nats, fit.state.active)
 
 
+def on_alias(fit: Fit, within: float) -> Tensor:
+    """Whether point i lies `within` so many cells of a Doppler alias of point j, [batch, K, K].
+
+    Transmitters that fire in turn have such aliases. Only the angles tell them apart, so that is where an
+    echo leaves whatever its steering vector does not describe.
+    """
+    dictionary, coords = radar_of(fit.problem), fit.state.coords
+    gaps = dictionary.difference(coords[:, :, None], coords[:, None]).abs()
+    if dictionary.motion is None or not dictionary.coded:
+        return torch.zeros_like(gaps[..., 0], dtype=torch.bool)
+    doppler, alias = gaps[..., dictionary.motion.axis], dictionary.pulses / dictionary.transmitters
+    laps = (doppler / alias).round() * dictionary.fires_in_turn()[:, None, None]
+    return (laps > 0) & ((doppler - laps * alias).abs() < within)
+
+
 def _along_elements(fit: Fit) -> Tensor:
     """The residual's energy along each element's gain, [batch, rx + tx]."""
     dictionary, whitening = radar_of(fit.problem), fit.problem.whitening
-    if dictionary.receivers != fit.problem.y.shape[2]:
+    if not dictionary.coded or dictionary.combiner is not None:
         slopes = whitening.apply(element_echoes(fit, dictionary).flatten(1, 2))
         slopes = slopes.reshape(len(slopes), -1, fit.residual[0].numel())
         pull, sizes = (slopes.conj() @ fit.residual.flatten(1)[..., None])[..., 0], energy(slopes)
@@ -73,7 +88,12 @@ def _ghosts(fit: Fit) -> Tensor:
     """The points [batch, K] that follow a stronger one at its Doppler, or at an alias of that."""
     pairs = (fit.energies[:, :, None] < fit.energies[:, None]) & together(fit.posterior)
     if len(scenes := indices(pairs.flatten(1).any(-1))):
-        shares = radar_of(fit.problem).select(scenes).per_transmitter(fit.state.coords[scenes])
+        dictionary, coords = radar_of(fit.problem).select(scenes), fit.state.coords[scenes]
+        shares = (
+            dictionary.per_transmitter(coords)
+            if dictionary.coded
+            else dictionary.atoms(coords).time.transpose(1, 2)
+        )
         time = shares.sum(2)
         inside = abs2(torch.einsum("bju,bktu->bjkt", time.conj(), shares)) / nonzero(energy(shares))[:, None]
         pairs[scenes] &= 2 * inside.sum(-1) > energy(time)[..., None]

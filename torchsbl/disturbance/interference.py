@@ -27,7 +27,8 @@ class Interference(Disturbance):
         rows = fit.evidence.snapshots * time
         largest = largest_eigenvalue(fit.free.scatter)
         nats, replaces = fit.score(largest, rows)
-        return Score(nats * (largest > eigenvalue_level(rows, space) * fit.free.noise), replaces)
+        # Any fault of one strong echo is noise from its direction too. Half, so that its own model goes first.
+        return Score(nats / 2 * (largest > eigenvalue_level(rows, space) * fit.free.noise), replaces)
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         batch, _, space, _ = problem.y.shape

@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchsbl.disturbance.catalogue import candidates
 from torchsbl.estimate import Status
 from torchsbl.estimators.base import Estimator
-from torchsbl.model.radar import Radar
-from torchsbl.model.tensors import probability
+from torchsbl.model.build import Model
+from torchsbl.model.tensors import TensorLike, probability
 from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.explain import Explainer, Outcome, final
 from torchsbl.solver.gradients import differentiable, wants_gradients
@@ -21,9 +22,29 @@ from torchsbl.solver.state import State
 class Searching(Estimator):
     """An estimator that grows a set of points from some start, and concludes from it."""
 
-    def __init__(self, radar: Radar, false_alarm: float = 1e-3, max_components: int = 24) -> None:
+    def __init__(self, radar: Model, false_alarm: float = 1e-3, max_components: int = 24) -> None:
         super().__init__(radar, max_components)
         self.false_alarm = probability("false_alarm", false_alarm)
+
+    def log_evidence(self, y: TensorLike, x: TensorLike | None = None) -> Tensor:
+        """log p(y) [...] in nats at the fit, less a constant of the samples' shape and scale.
+
+        It is differentiable in the samples and the model, so it can be maximised to learn a model from
+        unlabelled scenes. The shapes are those of `forward`. A scene that is not finite gives zero.
+        """
+        y, x, batch = self._flattened(y, x)
+        parts = []
+        for problem, fault, scale, _ in self._problems(y, x, batch, self._chunk_size(y.shape[1:])):
+            problem = replace(problem, dictionary=problem.dictionary.centred())
+            with torch.no_grad():
+                outcomes = self._outcomes(problem)
+            nats = torch.zeros_like(scale)
+            # The points and powers are at their optimum, so their own change adds nothing to the slope.
+            for outcome in outcomes:
+                cost = outcome.model.at(_problem_of(problem, outcome), outcome.fit.state).state.cost
+                nats = nats.index_copy(0, outcome.scenes, -cost)
+            parts.append(nats * (fault == Status.OK))
+        return torch.cat(parts).reshape(batch)
 
     def _start(self, data: Evidence, search: Search) -> State | None:
         """The points from which the search grows, if any."""
@@ -61,14 +82,19 @@ class FastSBL(Searching):
     """
 
 
+def _problem_of(problem: Problem, outcome: Outcome) -> Problem:
+    """The scenes of `outcome`, in the form in which it fitted them."""
+    part = replace(problem.select(outcome.scenes), looks=outcome.fit.evidence.looks)
+    return part.compressed() if outcome.fit.problem.y.shape[1] < part.y.shape[1] else part
+
+
 def _finished(problem: Problem, outcome: Outcome, gradients: bool) -> Solution:
     """The solution of `outcome`, with an amplitude for each snapshot and with any `gradients`."""
     scenes, model, fit, solution = outcome
-    problem = replace(problem.select(scenes), looks=fit.evidence.looks)
-    compressed = fit.problem.y.shape[1] < problem.y.shape[1]
     if gradients:
-        fit = differentiable(model, problem.compressed() if compressed else problem, fit.state)
+        fit = differentiable(model, _problem_of(problem, outcome), fit.state)
         solution = replace(model.solution(fit), status=solution.status, blur=solution.blur)
-    if compressed or fit.problem.snapshots < problem.snapshots:
-        return replace(solution, amplitudes=model.amplitudes(problem, fit.state, fit.posterior))
+    if fit.problem.y.shape[1] < problem.y.shape[1] or fit.problem.snapshots < problem.snapshots:
+        part = replace(problem.select(scenes), looks=fit.evidence.looks)
+        return replace(solution, amplitudes=model.amplitudes(part, fit.state, fit.posterior))
     return solution

@@ -17,20 +17,22 @@ def correlation(gram: Tensor, sizes: Tensor | None = None) -> Tensor:
     return abs2(gram) / (sizes[:, :, None] * sizes[:, None]).clamp_min(torch.finfo(sizes.dtype).tiny)
 
 
-def together(posterior: Posterior, chance: float = 1e-3) -> Tensor:
-    """Which amplitudes [batch, K, K] correlate more than independent ones do with probability `chance`.
+def together(posterior: Posterior, chance: float = 1e-3, least: float = 0.0) -> Tensor:
+    """Which amplitudes [batch, K, K] correlate more than independent ones do with probability `chance`, and by `least`.
 
     Their squared correlation is Beta(1, L − 1). The level is bounded, since noise keeps coherent echoes
     from full correlation; the less so the fewer the snapshots, where only near certainty tells anything.
     """
     others = posterior.evidence.snapshots - 1
     level = min(1 - chance ** (1 / others), 1 - _NOISE_SHARE * min(1, others / 5) ** 2) if others else 0.5
-    return correlation(posterior.moment) > max(level, _SAME_SOURCE)
+    return correlation(posterior.moment) > max(level, least)
 
 
 def coherent(posterior: Posterior) -> Tensor:
     """The scenes [batch] in which two echoes rise and fall together, or one snapshot cannot show otherwise."""
-    return (together(posterior, CHANCE).sum(-1) > min(1, posterior.evidence.snapshots - 1)).any(-1)
+    return (together(posterior, CHANCE, _SAME_SOURCE).sum(-1) > min(1, posterior.evidence.snapshots - 1)).any(
+        -1
+    )
 
 
 def correlated_cost(free: Posterior) -> Tensor:

@@ -11,14 +11,13 @@ from torchsbl.disturbance.interface import Disturbance
 from torchsbl.estimate import Status
 from torchsbl.model.tensors import indices, pad_slots
 from torchsbl.solver.chance import GROWING
-from torchsbl.solver.coherence import coherent, correlated_cost
 from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.fit import Fit
 from torchsbl.solver.model import Model
 from torchsbl.solver.problem import Problem, Solution
 from torchsbl.solver.residual import unlike_noise
-from torchsbl.solver.restart import search_again
 from torchsbl.solver.search import Search
+from torchsbl.solver.settle import Settled, out_of_sidelobes, score_of, settled
 from torchsbl.solver.state import State
 
 # Points that are added before the disturbances are asked; the allowance doubles if none of them pays.
@@ -141,26 +140,57 @@ class Explainer:
 
     def _examine(self, scenes: _Scenes) -> Generator[Outcome, None, tuple[_Scenes, Tensor, _Claims]]:
         """Yield each scene's outcome. Return the scenes as fitted, their score, and the candidates' claims."""
-        state, search = scenes.state, scenes.search
+        search = scenes.search
+        state, cut_short = out_of_sidelobes(search, scenes.problem, scenes.state, scenes.cut_short)
+        scenes = replace(scenes, state=state, cut_short=cut_short)
         record, waiting = torch.zeros_like(state.cost), torch.ones_like(scenes.cut_short)
         nats = record.new_zeros(scenes.spent.shape)
-        replaces = waiting.new_zeros(*state.active.shape, len(self.candidates))
+        replaces = waiting.new_zeros(len(record), search.limit + 1, len(self.candidates))
         while waiting.any():
             group = scenes.state.smallest(waiting & (scenes.cut_short == scenes.cut_short[waiting].any()))
             waiting[group] = False
             part = scenes.select(group)
-            fit, last = _settled(part)
-            state, record[group] = state.updated(group, fit.state), _score(search, fit)
-            for index, candidate in enumerate(self.candidates):
-                if not part.spent[:, index].all() and (score := candidate.score(fit)) is not None:
-                    nats[group, index] = score.nats.nan_to_num(0.0) * ~part.spent[:, index]
-                    replaces[group, :, index] = pad_slots(score.replaces, replaces.shape[1])
+            # The points of a scene that was cut short are not the last word.
+            if part.cut_short.any():
+                fit, last, blur = Settled(*[search.model.at(part.problem, part.state)] * 2)
+            else:
+                fit, last, blur = settled(search, part.problem, part.state)
+            state, record[group] = state.updated(group, fit.state), score_of(search, fit)
+            claims = self._claims(search, fit, ~part.spent)
+            nats[group], replaces[group] = claims.nats, pad_slots(claims.replaces, replaces.shape[1])
             solution = search.model.solution(last)
+            solution = solution if blur is None else replace(solution, blur=blur)
             mismatch = unlike_noise(last.free.residual, last.free.noise, last.evidence.snapshots)
             status = solution.status.masked_fill(mismatch, Status.MODEL_MISMATCH)
             status = status.masked_fill(part.cut_short, Status.COMPONENT_LIMIT)
             yield Outcome(part.numbers, search.model, last, replace(solution, status=status))
         return replace(scenes, state=state), record, _Claims(nats, replaces[:, : state.active.shape[1]])
+
+    def _claims(self, search: Search, fit: Fit, open_to: Tensor, again: bool = True) -> _Claims:
+        """The scores of the candidates that the scenes are `open_to` [batch, candidates].
+
+        Faint points hide a disturbance by taking its largest parts, so it is also scored without them,
+        less half of what they are worth: a score is a low estimate, and a trial will decide.
+        """
+        nats = fit.noise.new_zeros(open_to.shape)
+        replaces = open_to.new_zeros(*fit.state.active.shape, len(self.candidates))
+        for index, (candidate, wanted) in enumerate(
+            zip(self.candidates, open_to.any(0).tolist(), strict=True)
+        ):
+            if wanted and (score := candidate.score(fit)) is not None:
+                nats[:, index], replaces[..., index] = score
+        nats = nats.nan_to_num(0.0) * open_to
+        if again and len(scenes := indices((faint := search.faint(fit.posterior)).any(-1))):
+            part = fit.select(scenes)
+            fewer = part.without(faint[scenes])
+            worth = search.score(fewer.evidence, fewer.state) - search.score(part.evidence, part.state)
+            bare = (
+                self._claims(search, fewer, open_to[scenes], again=False).nats
+                - worth.clamp_min(0.0)[:, None] / 2
+            )
+            replaces[scenes] |= faint[scenes, :, None] & (bare > nats[scenes])[:, None]
+            nats[scenes] = nats[scenes].maximum(bare)
+        return _Claims(nats, replaces)
 
     def _try(self, scenes: _Scenes, index: int) -> tuple[_Scenes, Tensor]:
         """`scenes` searched again with one more candidate, and their score."""
@@ -172,10 +202,10 @@ class Explainer:
         if len(held := indices(state.count > 0)):
             part = state.select(held)
             view = search.model.view(problem.select(held), part)[0]
-            points = replace(search, model=Model()).grow(view, Model().start(view))[0]
-            state = state.updated(held, replace(points, fitted=part.fitted))
+            points, unfinished = replace(search, model=Model()).grow(view, Model().start(view))
+            state = state.updated(held, part.where(unfinished, replace(points, fitted=part.fitted)))
         state, cut_short = search.grow(problem, state.packed())
-        score = _score(search, search.model.at(problem, state))
+        score = score_of(search, search.model.at(problem, state))
         spent = scenes.spent.index_fill(1, scenes.numbers.new_tensor([index]), True)
         return replace(scenes, state=state, cut_short=cut_short, spent=spent), score
 
@@ -189,41 +219,6 @@ def final(outcomes: Iterable[Outcome]) -> list[Outcome]:
             scenes, model, fit, solution = outcome
             kept.append(Outcome(scenes[own], model, fit.select(own), solution.select(own)))
     return kept
-
-
-def _score(search: Search, fit: Fit) -> Tensor:
-    """That of `search`, under the better of independent and correlated amplitudes."""
-    state = fit.state
-    if fit.evidence.snapshots > 1 and len(scenes := indices(coherent(fit.posterior))):
-        cost = correlated_cost(fit.free.posterior.select(scenes)).minimum(state.cost[scenes])
-        state = replace(state, cost=state.cost.index_copy(0, scenes, cost))
-    return search.score(fit.evidence, state)
-
-
-def _settled(scenes: _Scenes) -> tuple[Fit, Fit]:
-    """The final points of `scenes` under the usual prior, and as they are reported.
-
-    Coherent echoes are searched again and reported as one draw from the prior, with the disturbances held.
-    Scenes that were cut short are left as they are, since their points are not the last word.
-    """
-    search, problem, model = scenes.search, scenes.problem, scenes.search.model
-    if scenes.cut_short.all():
-        fit = model.at(problem, scenes.state)
-        return fit, fit
-    fit = model.at(problem, *search.prune(problem, scenes.state))
-    if not len(chosen := indices(coherent(fit.posterior))):
-        return fit, fit
-    snapshots, part = fit.evidence.snapshots, fit.state.select(chosen).packed()
-    looks = fit.evidence.looks.index_fill(0, chosen, 1.0)
-    view = replace(fit.problem, looks=looks).select(chosen)
-    points = search_again(
-        replace(search, model=Model()), view, replace(part, ridge=part.ridge / snapshots, fitted={})
-    )
-    state = fit.state.updated(chosen, replace(points, fitted=part.fitted))
-    last = model.at(replace(problem, looks=looks), state)
-    if snapshots == 1:
-        return last, last
-    return model.at(problem, replace(state, ridge=state.ridge * (snapshots / looks)[:, None])), last
 
 
 def _without_needless(scenes: _Scenes, evident: tuple[Disturbance, ...]) -> Iterator[_Scenes]:

@@ -122,7 +122,12 @@ class Fit:
         return posterior.energies * diagonal(posterior.gram)[:, : posterior.active.shape[1]]
 
     def score(
-        self, seen: Tensor, dims: Tensor | float, inside: Tensor | None = None, draws: Tensor | float = 1.0
+        self,
+        seen: Tensor,
+        dims: Tensor | float,
+        inside: Tensor | None = None,
+        draws: Tensor | float = 1.0,
+        improbable: Tensor | None = None,
     ) -> Score:
         """The score of a disturbance that gives `dims` complex dimensions a variance of their own.
 
@@ -133,6 +138,7 @@ class Fit:
 
         Args:
             seen: the energy of the residual in those dimensions, [batch].
+            improbable: further nats [batch, K] against each point.
         """
         free = self.free
         seen, dims = (
@@ -151,6 +157,7 @@ class Fit:
         energies, order = (self.energies / free.noise[:, None]).where(inside, torch.inf)[scenes].sort()
         draws = (torch.zeros_like(seen) + draws)[scenes, None]
         saved = draws * (1 + (energies / draws).log1p()) + self.posterior.axes / 2 * energies.log1p()
+        saved = saved if improbable is None else saved + improbable[scenes].gather(1, order)
         held, dims = seen[scenes, None] + energies.cumsum(1), dims[scenes, None]
         options = gain[scenes, None] + saved.cumsum(1) - dims * (held / dims).log()
         best, last = torch.cat([nats[scenes, None], options.nan_to_num(-torch.inf)], 1).max(1)

@@ -122,6 +122,10 @@ class Search:
         """The points [batch, K] that might not be missed once the others have moved."""
         return posterior.active & (posterior.significance(refit=True) < _MARGIN * self.sure)
 
+    def faint(self, posterior: Posterior) -> Tensor:
+        """The points [batch, K] that are near the threshold even as the others stand."""
+        return posterior.active & (posterior.significance() < _MARGIN * self.sure)
+
     def _propose(self, state: State, posterior: Posterior) -> tuple[State, Tensor]:
         """`state` after its best move, and that move's power over what noise would give, [batch]."""
         if not state.active.any():
@@ -138,6 +142,9 @@ class Search:
     def _add(self, state: State, posterior: Posterior) -> tuple[State, Tensor]:
         peaks = self.peaks(posterior, _ADDITIONS + 1)
         allowed = torch.ones_like(peaks[..., 0], dtype=torch.bool)
+        # A disturbance may only show in an echo, so it is fitted to the first before others can stand in.
+        first = (state.count == 0) & bool(self.model.disturbances)
+        allowed[:, 1:] &= ~first[:, None]
         return add_several(state, posterior, peaks, allowed, _ADDITIONS, _MARGIN * self.sure)
 
     def _patience(self, posterior: Posterior) -> Tensor:

@@ -1,0 +1,101 @@
+"""What a point leaves of a moving object that has extent and limbs, or that is seen on unequal channels."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsbl.disturbance.diffuse import along_codes, moving, next_level, tapers
+from torchsbl.disturbance.elements import on_alias, radar_of
+from torchsbl.disturbance.interface import Disturbance, noted
+from torchsbl.model.radar_dictionary import RadarDictionary
+from torchsbl.model.tensors import take
+from torchsbl.solver.chance import gamma_level
+from torchsbl.solver.coherence import together
+from torchsbl.solver.evidence import nonzero
+from torchsbl.solver.fit import Fit, Score
+from torchsbl.solver.problem import Problem, Solution
+from torchsbl.solver.state import State
+
+_MOST_SHARE = 0.1  # of a point's power: with more, it would not stand out of its own diffuse part
+_SPREAD = 0.25  # Doppler cells rms: two deviations either way fill one cell, beyond which parts are resolved
+_ROOM = 8  # samples for each code. With its spread a code takes three, which leaves most to the noise
+
+
+class ExtendedObjects(Disturbance):
+    """Each moving point has diffuse power at all angles around its Doppler, in proportion to its own.
+
+    This is an incoherently distributed source (Valaee, Champagne and Kabal, 1995) as wide as the array
+    sees. Points within the cell of a stronger one, or on its Doppler alias, are then parts of one object.
+    """
+
+    def score(self, fit: Fit) -> Score | None:
+        if not _most_objects(radar_of(fit.problem)):
+            return None
+        codes = fit.problem.whitening.in_time(_codes(fit.problem, fit.state))
+        seen, dims = along_codes(fit.free.residual, codes, fit.evidence.snapshots * fit.channels.sum(-1))
+        return fit.score(seen, dims.clamp_min(1.0), _parts(fit)[0].any(-1))
+
+    def start(self, problem: Problem) -> dict[str, Tensor]:
+        return {self.name: torch.zeros_like(problem.y.real[:, 0, 0, 0])}
+
+    def apply(self, problem: Problem, state: State) -> Problem:
+        whitening = problem.whitening.with_codes(
+            _codes(problem, state) * state.fitted[self.name].sqrt()[:, None, None]
+        )
+        return replace(problem, whitening=whitening, price=problem.price + gamma_level(0.5))
+
+    def update(self, fit: Fit) -> State:
+        level = next_level(fit.posterior, _codes(fit.problem, fit.state), fit.state.fitted[self.name])
+        return fit.state.with_fitted({self.name: level.clamp_max(_MOST_SHARE)})
+
+    def report(self, fit: Fit, solution: Solution) -> Solution:
+        """One detection for each object: at the centre of power of the parts in its cell, with their echo."""
+        (parts, near), energies = _parts(fit), fit.energies.detach()
+        slots = torch.arange(energies.shape[1], device=energies.device)
+        owner = (energies[:, None] * parts).argmax(-1).where(parts.any(-1), slots)
+        members = (owner[:, None] == slots[:, None]) & near
+        weights = energies[:, None] * members
+        weights = weights / nonzero(weights.sum(-1, keepdim=True))
+        dictionary = fit.problem.dictionary
+        gaps = dictionary.difference(solution.coords[:, None], solution.coords[:, :, None])
+        coords = solution.coords + (weights[..., None] * gaps).sum(2)
+        atoms = dictionary.atoms(coords)
+        shares = (
+            atoms.cross(fit.plain_atoms)[..., : len(slots)] / atoms.gram().diagonal(dim1=1, dim2=2)[..., None]
+        )
+        solution = replace(
+            solution,
+            coords=coords,
+            amplitudes=(shares * members) @ solution.amplitudes,
+            valid=solution.valid & (owner == slots),
+        )
+        return noted(solution, extended_objects=fit.state.fitted[self.name])
+
+
+def _most_objects(dictionary: RadarDictionary) -> int:
+    """Only the strongest points have diffuse power: power in most samples could not be told from noise."""
+    return (
+        dictionary.pulses // (_ROOM * dictionary.transmitters)
+        if dictionary.motion and dictionary.coded
+        else 0
+    )
+
+
+def _codes(problem: Problem, state: State) -> Tensor:
+    """Rows [batch, m, T] whose outer products sum to the covariance at a share of 1."""
+    dictionary = radar_of(problem)
+    looks = 1.0 if problem.looks is None else (problem.looks / problem.snapshots)[:, None]
+    power = looks / state.ridge.where(moving(dictionary, state), torch.inf)
+    power, slots = power.topk(min(_most_objects(dictionary), power.shape[1]))
+    codes = dictionary.per_transmitter(take(state.coords, slots)) * nonzero(power).sqrt()[..., None, None]
+    return (codes.flatten(1, 2)[:, None] * tapers(dictionary, _SPREAD)[:, None]).flatten(1, 2)
+
+
+def _parts(fit: Fit) -> tuple[Tensor, Tensor]:
+    """Whether point i is a part of point j, and whether they are within a cell, [batch, K, K]."""
+    dictionary, state = radar_of(fit.problem), fit.state
+    near = dictionary.difference(state.coords[:, :, None], state.coords[:, None]).abs().amax(-1) < 1
+    weaker = fit.energies[:, :, None] < fit.energies[:, None]
+    alike = (near | on_alias(fit, 1 + 2 * _SPREAD)) & together(fit.posterior)
+    return alike & weaker & moving(dictionary, state)[:, None], near

@@ -1,0 +1,101 @@
+"""A beam search, for scenes in which the greedy one has walked into sidelobes.
+
+Echoes that share a space factor are told apart by the time samples alone. Where those are few, a wrong
+first choice among sidelobes is mended by further wrong ones, and no single move leads out.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsbl.model.tensors import energy, indices, take
+from torchsbl.solver.chance import GROWING
+from torchsbl.solver.coherence import correlation
+from torchsbl.solver.evidence import Evidence
+from torchsbl.solver.moves import candidates_with_refit, split
+from torchsbl.solver.refine import descend
+from torchsbl.solver.search import Search
+from torchsbl.solver.state import State
+
+# Points for each time sample. At a half, their four real parameters each would fit any samples at all.
+_CROWDED = 3 / 8
+_BRANCHES = 6  # of each set of points; also the fewest points that are tested for a crowd, less two
+_WIDTHS = (3, 16)  # the first search mends four scenes in five, at a fifth of the second's cost
+_VALUES_IN_FLIGHT = 2**22
+
+
+def crowded(data: Evidence, state: State) -> Tensor:
+    """The points [batch, K] of the fullest beam, if they are nearly enough to fit whatever it holds."""
+    length = torch.full_like(data.total[:, None], data.y.shape[3])
+    usable = (
+        length if data.whitening.codes is None else length - energy(data.whitening.factors[0], 2)[:, None]
+    )
+    enough = (_CROWDED * usable).clamp_min(_BRANCHES - 2).where(length > 1, torch.inf)
+    if not (state.count[:, None] >= enough).any():
+        return torch.zeros_like(state.active)
+    space = data.atoms(state.coords, state.active).space[:, 0]
+    beams = correlation(space @ space.mH) > 0.5
+    sizes, fullest = beams.sum(-1).max(-1, keepdim=True)
+    return take(beams, fullest)[:, 0] & (sizes >= enough)
+
+
+def beam_search(search: Search, data: Evidence, state: State) -> tuple[State, Tensor]:
+    """`state`, or better points that grow where its crowded ones are taken out; and where they are better."""
+    record = search.score(data, descend(data, state, GROWING)[0])
+    improved = torch.zeros_like(state.converged)
+    for width in _WIDTHS:
+        crowd = crowded(data, state)
+        each = width * _BRANCHES * (data.y[0].numel() + 64 * data.y.shape[3] + 4096)
+        for scenes in indices(crowd.any(-1)).split(max(1, _VALUES_IN_FLIGHT // each)):
+            if len(scenes):
+                found, score = _search(
+                    search, data.select(scenes), state.without(crowd).select(scenes).packed(), width
+                )
+                wins = indices(score < record[scenes] - GROWING)
+                state = state.updated(scenes[wins], found.select(wins))
+                record[scenes[wins]], improved[scenes[wins]] = score[wins], True
+    return state.packed(), improved
+
+
+def _search(search: Search, data: Evidence, start: State, width: int) -> tuple[State, Tensor]:
+    """The best points on the way up from `start` and their score, with `width` rival sets at each order."""
+    best = beams = start
+    scenes, record = torch.arange(len(data.y), device=data.y.device), torch.full_like(start.cost, torch.inf)
+    for _ in range(search.limit - int(start.count.min())):
+        copies = data.select(_copies(len(scenes), len(beams.cost) // len(scenes), scenes))
+        branches = _branches(search, copies, beams).packed(search.limit)
+        copies = copies.select(_copies(len(beams.cost), _BRANCHES, scenes))
+        branches, posterior = descend(copies, branches, GROWING, hasty=True, steps=2)
+        scores, rows = _distinct_best(search.score(copies, branches).view(len(scenes), -1), width)
+        if not len(going := indices(scores[:, 0] < record[scenes] - GROWING)):
+            break
+        data, scenes, rows = data.select(going), scenes[going], rows[going]
+        best, record[scenes] = best.updated(scenes, branches.select(rows[:, 0])), scores[going, 0]
+        least, victim = posterior.significance().where(branches.active, torch.inf).min(-1, keepdim=True)
+        needless = torch.zeros_like(branches.active).scatter(1, victim, least < search.worth)
+        beams = branches.without(needless).select(rows.flatten()).packed()
+    return best, record
+
+
+def _branches(search: Search, data: Evidence, beams: State) -> State:
+    """`_BRANCHES` successors of each beam, side by side: its best additions, and last its best split."""
+    posterior = data.posterior(beams.coords, beams.active, beams.ridge, slopes=True)
+    coords, ridge = candidates_with_refit(beams, posterior, search.peaks(posterior, 2 * _BRANCHES), _BRANCHES)
+    grown = beams.select(_copies(len(coords), _BRANCHES, coords))
+    grown = grown.extended(
+        coords.flatten(0, 1)[:, None], ridge.view(-1, 1), torch.ones_like(grown.active[:, :1])
+    )
+    last = torch.arange(_BRANCHES - 1, len(grown.cost), _BRANCHES, device=coords.device)
+    return grown.updated(last, split(beams, posterior, beams.active)[0])
+
+
+def _copies(count: int, times: int, like: Tensor) -> Tensor:
+    return torch.arange(count * times, device=like.device) // times
+
+
+def _distinct_best(scores: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """The `width` lowest different `scores` [batch, n] of each scene, and their flat indices."""
+    ranked, order = scores.nan_to_num(torch.inf).sort(stable=True)
+    repeats = torch.cat([torch.zeros_like(order[:, :1]), (ranked.diff() < GROWING / 2).long()], 1)
+    places = repeats.argsort(stable=True)[:, :width]
+    first = scores.shape[1] * torch.arange(len(scores), device=scores.device)[:, None]
+    return take(ranked, places), first + take(order, places)
