@@ -1,6 +1,7 @@
 """From the detections of a raw frame to its moving things."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +11,14 @@ from torchsbl.estimate import Estimate
 from torchsbl.geometry import locate, velocity
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import positive
+
+_LENGTH_PER_SPEED = 0.25  # seconds: fast things are long, and a car's scattering centres lie metres apart
+_RIGID, _RIGID_SHARE = 0.4, 0.1  # m/s, and of the speed: the parts of a body are seen from different angles
+# A part with this much of a body's power may be a limb or a wheel: from standing still to twice as fast.
+_LIMB, _LIMB_SHARE = 0.2, 1.2
+# What bounces off a mover and then off something still comes from further away, this much weaker or more,
+# and at most twice as fast. Fewer than several detections of that kind are strays, not a thing.
+_BOUNCE, _SEVERAL = 1e-3, 3
 
 
 @dataclass(frozen=True)
@@ -49,66 +58,84 @@ def find_objects(radar: Radar, estimate: Estimate, *, size: float = 0.8) -> Obje
     if "range" not in estimate.axes:
         raise ValueError(f"the estimate must be of raw frames, with a range axis, got {estimate.axes}")
     size, shape, slots = positive("size", size), estimate.shape, estimate.valid.shape[-1]
+    radar = radar.for_scenes(slice(None), shape)
     estimate = estimate._map(lambda t: t.detach().reshape(shape.numel(), *t.shape[len(shape) :]))
     moving = (estimate.is_target & ("doppler" in estimate.axes)).cpu().numpy()
     place = locate(radar, estimate)
     speed, speed_std = (velocity(radar, hertz) for hertz in (estimate.doppler, estimate.std("doppler")))
     parts = place.position, place.covariance, estimate.range, speed, speed_std, estimate.power
-    position, covariance, reach, speeds, stds, power = (part.double().cpu().numpy() for part in parts)
+    every = _Targets(*(part.double().numpy(force=True) for part in parts))
     owner, found = np.full(moving.shape, -1), []
     for frame, chosen in enumerate(moving):
-        each = [part[frame, chosen] for part in (position, covariance, reach, speeds, stds, power)]
-        owner[frame, chosen] = labels = _groups(*each, size)
-        found.append(
-            [_summary(*(part[labels == n] for part in each)) for n in range(labels.max(initial=-1) + 1)]
-        )
-    width, dims = max([1, *map(len, found)]), position.shape[-1]
-    fields = [
-        np.full((len(found), width, *tail), np.nan) for tail in [(dims,), (dims, dims), (dims,), *[()] * 4]
-    ]
-    for frame, things in enumerate(found):
-        for field, values in zip(fields, zip(*things, strict=True), strict=False):
-            field[frame, : len(things)] = values
-    tensors = [torch.from_numpy(f).to(estimate.points).reshape(*shape, *f.shape[1:]) for f in fields]
+        targets = every.at((frame, chosen))
+        owner[frame, chosen] = labels = _groups(targets, size)
+        found.append([_summary(targets.at(labels == n)) for n in range(labels.max(initial=-1) + 1)])
+    width, dims = max([1, *map(len, found)]), every.position.shape[-1]
+    tails = {"position": (dims,), "covariance": (dims, dims), "extent": (dims,)}
+    fields = {}
+    for name, tail in (tails | dict.fromkeys(("range", "velocity", "velocity_std", "power"), ())).items():
+        values = np.full((len(found), width, *tail), np.nan)
+        for frame, things in enumerate(found):
+            values[frame, : len(things)] = np.reshape([thing[name] for thing in things], (-1, *tail))
+        fields[name] = torch.from_numpy(values).to(estimate.points).reshape(*shape, width, *tail)
     owners = torch.from_numpy(owner).to(estimate.points.device).reshape(*shape, slots)
-    return Objects(*tensors, ~tensors[-1].isnan(), owners)
+    return Objects(**fields, valid=~fields["power"].isnan(), owner=owners)
 
 
-def _groups(
-    position: np.ndarray,
-    covariance: np.ndarray,
-    reach: np.ndarray,
-    speed: np.ndarray,
-    speed_std: np.ndarray,
-    power: np.ndarray,
-    size: float,
-) -> np.ndarray:
-    """The group [n] of each detection, numbered from the strongest group."""
+class _Targets(NamedTuple):
+    position: np.ndarray
+    covariance: np.ndarray
+    range: np.ndarray
+    speed: np.ndarray
+    speed_std: np.ndarray
+    power: np.ndarray
+
+    def at(self, index: Any) -> "_Targets":
+        return _Targets(*(values[index] for values in self))
+
+
+def _groups(targets: _Targets, size: float) -> np.ndarray:
+    """The group [n] of each detection, numbered from the strongest group; −1 for a stray.
+
+    The detections come strongest first, and each joins the nearest stronger one that is within reach, as
+    in quick shift clustering. So weak parts between two things do not chain them together.
+    """
+    position, covariance, reach, speed, speed_std, power = targets
     if not len(power):
         return np.zeros(0, int)
-    apart = np.linalg.norm(position[:, None] - position, axis=-1)
-    apart = np.where(np.isnan(apart), abs(reach[:, None] - reach), apart)
-    distance = np.hypot(apart / size, (speed[:, None] - speed) / 1.5)
+    offsets = position[:, None] - position
+    # Across the beam a detection may be off by its own error, which grows with range.
+    blur = np.sqrt(np.trace(covariance, axis1=1, axis2=2)).clip(max=size)
+    apart = np.linalg.norm(offsets, axis=-1) - np.hypot(blur[:, None], blur)
+    apart = np.fmax(apart, abs(reach[:, None] - reach))
+    slip = (abs(speed[:, None] - speed) - 2 * np.hypot(speed_std[:, None], speed_std)).clip(0)
+    freedom = np.where(power[:, None] < _LIMB * power, _LIMB_SHARE, _RIGID_SHARE) * abs(speed) + _RIGID
+    distance = np.hypot(apart / (size + _LENGTH_PER_SPEED * abs(speed)), slip / freedom)
     distance[np.triu_indices(len(power))] = np.inf
     root = np.arange(len(power))
     for index in np.flatnonzero(distance.min(1) < 1):
         root[index] = root[distance[index].argmin()]
-    _, labels = np.unique(root, return_inverse=True)
-    return (-np.bincount(labels, power)).argsort(kind="stable").argsort()[labels]
+    heads, labels, counts = np.unique(root, return_inverse=True, return_counts=True)
+    total, reach, speed = np.bincount(labels, power), reach[heads], abs(speed[heads])
+    source = (total[:, None] < _BOUNCE * total) & (reach[:, None] > reach) & (speed[:, None] < 2 * speed)
+    stray = source.any(1) & (counts < _SEVERAL)
+    rank = np.where(stray, np.inf, -total).argsort(kind="stable").argsort()
+    return np.where(stray, -1, rank)[labels]
 
 
-def _summary(
-    position: np.ndarray,
-    covariance: np.ndarray,
-    reach: np.ndarray,
-    speed: np.ndarray,
-    speed_std: np.ndarray,
-    power: np.ndarray,
-) -> tuple[np.ndarray | float, ...]:
-    """The leading fields of `Objects` for one group."""
-    weights = power / power.sum()
-    centre, mean_speed = weights @ position, weights @ speed
-    offsets = position - centre
-    spread = np.einsum("n,nij->ij", weights, covariance + offsets[:, :, None] * offsets[:, None])
-    speed_spread = np.sqrt(weights @ (speed_std**2 + (speed - mean_speed) ** 2))
-    return centre, spread, np.ptp(position, axis=0), weights @ reach, mean_speed, speed_spread, power.sum()
+def _summary(group: _Targets) -> dict[str, Any]:
+    """The fields of `Objects` for one group."""
+    weights = group.power / group.power.sum()
+    centre, speed = weights @ group.position, weights @ group.speed
+    offsets = group.position - centre
+    return {
+        "position": centre,
+        "covariance": np.einsum(
+            "n,nij->ij", weights, group.covariance + offsets[:, :, None] * offsets[:, None]
+        ),
+        "extent": np.ptp(group.position, axis=0),
+        "range": weights @ group.range,
+        "velocity": speed,
+        "velocity_std": np.sqrt(weights @ (group.speed_std**2 + (group.speed - speed) ** 2)),
+        "power": group.power.sum(),
+    }

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchsbl.estimate import Estimate, Status
 from torchsbl.findings import describe
 from torchsbl.frames.objects import Objects, find_objects
-from torchsbl.geometry import locate_points, velocity
+from torchsbl.geometry import Location, locate_points, velocity
 from torchsbl.io.files import atomic
 from torchsbl.io.keys import UNITS
 from torchsbl.model.radar import Radar
@@ -84,6 +84,7 @@ class Report:
     def of(cls, radar: Radar, estimate: Estimate) -> "Report":
         """The report of an `estimate` that `radar` took. Its scene axes, if any, are counted through."""
         shape = estimate.shape
+        radar = radar.for_scenes(slice(None), shape)
         estimate = estimate._map(lambda t: t.detach().cpu().reshape(shape.numel(), *t.shape[len(shape) :]))
         scenes = {
             "status": _STATUS_NAMES[estimate.status.numpy()],
@@ -228,7 +229,9 @@ def _detections(radar: Radar, estimate: Estimate) -> Columns:
             found[f"{axis}_std_{unit}"] = nothing if index is None else scale * stds[:, index]
     found["velocity_mps"] = velocity(radar, found["doppler_hz"])
     found["velocity_std_mps"] = velocity(radar, found["doppler_std_hz"])
-    place = locate_points(radar, estimate.axes, points, covariance)
+    # Each detection is a scene of one point, so that it can have its own scene's placement.
+    place = locate_points(radar.for_scenes(used[0]), estimate.axes, points[:, None], covariance[:, None])
+    place = Location(*(tensor[:, 0] for tensor in vars(place).values()))
     for index, name in enumerate("xyz"[: place.position.shape[-1]]):
         found[f"{name}_m"] = place.position[:, index]
         found[f"{name}_std_m"] = place.covariance[:, index, index].sqrt()

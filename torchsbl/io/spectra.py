@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsbl.frames.ranging import bin_metres, range_bins
+from torchsbl.frames.spectrum import bin_metres, range_bins
 from torchsbl.model.tensors import abs2
 from torchsbl.model.waveforms import Chirp
 

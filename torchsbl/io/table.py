@@ -111,8 +111,9 @@ def _detection_columns(scene: Report) -> list[_Column]:
             columns.append(
                 [title, shown_unit, *_cells(factor * values, factor * found[f"{stem}_std_{unit}"])]
             )
-    # Doppler is the first to go, since velocity says the same.
-    return columns if _fits(columns) else [column for column in columns if column[0] != "doppler"]
+    for spare in ("doppler", "kind"):  # the velocity and the label say the same
+        columns = columns if _fits(columns) else [column for column in columns if column[0] != spare]
+    return columns
 
 
 def _fits(columns: list[_Column]) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsbl.frames.spectrum import bin_metres, range_doppler
+from torchsbl.frames.spectrum import bin_metres, range_doppler, without_offset
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import abs2, energy, phasor
 from torchsbl.model.waveforms import Chirp
@@ -24,7 +24,7 @@ def beam_scan(radar: Radar, covariance: Tensor, x: Tensor, limit: float) -> tupl
 def range_doppler_map(radar: Radar, chirp: Chirp, adc: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Ranges in metres, velocities in m/s, and the power [ranges, velocities] of one frame's channels."""
     ranges, cube = _cube(chirp, adc)
-    hertz = torch.fft.fftfreq(len(adc), adc.shape[1] * radar.waveform.interval, device="cpu")
+    hertz = torch.fft.fftfreq(len(adc), adc.shape[1] * radar.waveform.typical_interval, device="cpu")
     speeds, power = hertz * radar.wavelength / 2, energy(cube, 2)
     return ranges, torch.fft.fftshift(speeds).numpy(), torch.fft.fftshift(power, 0).T.numpy()
 
@@ -52,8 +52,11 @@ def range_angle(
 
 def _cube(chirp: Chirp, adc: Tensor) -> tuple[np.ndarray, Tensor]:
     """The range of each bin, and the echoes [Dopplers, bins, tx, rx]."""
-    cube = range_doppler(adc.detach().cpu()[None])[0].unflatten(-1, adc.shape[1:3])
-    return np.arange(cube.shape[1]) * bin_metres(chirp, adc.shape[-1]), cube
+    adc = adc.detach().cpu()
+    cube = range_doppler((adc if adc.is_complex() else without_offset(adc.float()))[None])[0]
+    bins = adc.shape[-1] if adc.is_complex() else adc.shape[-1] // 2 + 1
+    ranges = np.arange(bins) * bin_metres(chirp, adc.shape[-1]) - chirp.range_bias
+    return ranges, cube[..., :bins].mT.conj().resolve_conj().unflatten(-1, adc.shape[1:3])
 
 
 def _angles(count: int, limit: float) -> Tensor:

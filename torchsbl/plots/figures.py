@@ -34,7 +34,7 @@ def scene(source: Capture | Radar, result: Estimate | Report, index: int = 0) ->
     report = result if isinstance(result, Report) else Report.of(radar, result)
     if capture is not None and capture._scenes != len(report):
         raise ValueError(f"the result must have the capture's {capture._scenes} scenes, got {len(report)}")
-    part = report.part(index)
+    part, radar = report.part(index), radar.for_scenes(torch.tensor(index))
     truth = _true_columns(radar, capture.truth[index : index + 1]) if capture and capture.truth else None
     objects = part.rows["objects"].columns if "objects" in part.rows else None
     shown = Shown(radar, capture, index, report.axes, part.detections, objects, truth)

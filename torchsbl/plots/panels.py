@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,10 +11,11 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse, Rectangle
 
-from torchsbl.geometry import can_locate
+from torchsbl.geometry import can_locate, velocity
 from torchsbl.io.capture import Capture
 from torchsbl.io.report import COVARIANCE, Columns
 from torchsbl.io.table import labels
+from torchsbl.model.arrays import direction
 from torchsbl.model.radar import Radar
 from torchsbl.plots.backdrops import beam_scan, range_angle, range_doppler_map
 
@@ -112,10 +113,7 @@ def _view(axes: Axes, scene: Shown, across: str, up: str) -> None:
 
 def _half_width(scene: Shown, key: str) -> int:
     """Degrees: 180 for the azimuth of an array that has depth, and so tells front from back; else 90."""
-    radar = scene.radar
-    arrays = (radar.tx, radar.rx) if radar.monostatic else (radar.tx if key.startswith("aod") else radar.rx,)
-    deep = any(a.offsets.shape[1:] == (3,) and bool(a.offsets[:, 2].diff().any()) for a in arrays)
-    return 180 if deep and "elevation" not in key else 90
+    return 180 if any(end.deep and key == f"{end.name}_deg" for end in scene.radar.apertures) else 90
 
 
 def _number_targets(axes: Axes, found: Columns, x: np.ndarray, y: np.ndarray) -> None:
@@ -185,18 +183,34 @@ def _range_angle(axes: Axes, scene: Shown) -> None:
 
 def _range_doppler(axes: Axes, scene: Shown) -> None:
     """The map repeats beyond the dashed lines, since a transform over the loops cannot tell those apart."""
-    _view(axes, scene, "velocity_mps", "range_m")
+    _view(axes, _as_heard(scene), "velocity_mps", "range_m")
+    if scene.radar.platform_dopplers:
+        axes.set_xlabel("velocity relative to the radar (m/s)")
     if not (capture := scene.capture) or capture.adc is None or capture.chirp is None:
         return
     ranges, speeds, power = range_doppler_map(scene.radar, capture.chirp, capture.adc[scene.index])
     period = len(speeds) * (speeds[1] - speeds[0])
-    reach = max(period / 2, 1.1 * abs(scene.found["velocity_mps"]).max(initial=0))
+    reach = max(period / 2, 1.1 * abs(_as_heard(scene).found["velocity_mps"]).max(initial=0))
     folds = np.arange(-math.ceil(reach / period), math.ceil(reach / period) + 1)
     tiled = (period * folds[:, None] + speeds).ravel()
     _backdrop(axes, tiled, ranges, np.tile(power, len(folds)), "range-Doppler map (dB)")
     for edge in period * (folds[1:] - 0.5):
         axes.axvline(edge, color="0.3", linewidth=0.8, linestyle="--")
     axes.set_xlim(-reach, reach)
+
+
+def _as_heard(scene: Shown) -> Shown:
+    """With the platforms' share back in the velocities, as a range-Doppler map has it."""
+
+    def heard(columns: Columns) -> Columns:
+        hertz = columns["doppler_hz"]
+        for end in scene.radar.platform_dopplers:
+            angles = (columns.get(f"{end}{part}_deg", 0 * hertz) for part in ("", "_elevation"))
+            towards = direction(*(torch.from_numpy(np.nan_to_num(a)).deg2rad() for a in angles))
+            hertz = hertz + (towards @ scene.radar.drift(end, towards.dtype).cpu()).numpy(force=True)
+        return columns | {"velocity_mps": velocity(scene.radar, hertz)}
+
+    return replace(scene, found=heard(scene.found), truth=scene.truth and heard(scene.truth))
 
 
 def _backdrop(axes: Axes, across: np.ndarray, ranges: np.ndarray, power: np.ndarray, label: str) -> None:
@@ -212,14 +226,14 @@ def _backdrop(axes: Axes, across: np.ndarray, ranges: np.ndarray, power: np.ndar
 
 def _directions(axes: Axes, scene: Shown) -> None:
     if capture := scene.capture:
-        covariance, x = getattr(capture, "covariance", None), torch.ones(scene.radar.tx.size, 1, device="cpu")
+        covariance, x = capture.covariance, torch.ones(scene.radar.tx.size, 1, device="cpu")
         if covariance is not None:
             covariance = covariance[scene.index]
         elif capture.y is not None and capture.x is not None:
             y, x = capture.y[scene.index, ..., 0].cpu().to(torch.complex128), capture.x[scene.index].cpu()
             covariance = y.T @ y.conj() / len(y)
         # Behind a combiner the elements are not seen one by one.
-        if covariance is not None and getattr(scene.radar, "rx_combiner", None) is None:
+        if covariance is not None and scene.radar.rx_combiner is None:
             angles, power = beam_scan(scene.radar, covariance, x, math.radians(_half_width(scene, "aoa_deg")))
             axes.plot(np.degrees(angles), _decibels(power, _SCAN_DB), color="0.55", lw=1, label="beam scan")
     _view(axes, scene, "aoa_deg", "power_db")
