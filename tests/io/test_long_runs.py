@@ -62,6 +62,7 @@ def test_some_scenes_keep_their_numbers_and_go_to_standard_output(whole, capsys)
         (lambda: signal.raise_signal(signal.SIGINT), 130, "interrupted"),
         (lambda: signal.raise_signal(signal.SIGTERM), 143, "interrupted"),
         (exhaust_memory, 1, "out of memory"),
+        (lambda: Path("gone.bin").read_bytes(), 2, "gone.bin: No such file"),
     ],
 )
 def test_a_stop_keeps_the_finished_scenes_and_says_how_to_go_on(

@@ -50,7 +50,8 @@ def reports(
     part = source.part if isinstance(source, Windows) else source._part
     seconds = source.middles() if isinstance(source, Windows) else None
     largest, first = _largest_batch(source, samples), scenes.start
-    size = max(largest // _FIRST_BATCH, 1)
+    raw = isinstance(source, Capture) and source.adc is not None  # whose full batch is quick
+    size = largest if raw else max(largest // _FIRST_BATCH, 1)
     with tqdm(total=len(scenes), unit="scene", delay=0.5, leave=False, disable=None) as bar:
         while first < scenes.stop:
             # A few scenes left over would cost a whole call.

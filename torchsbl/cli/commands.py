@@ -10,7 +10,7 @@ import torch
 from torchsbl import simulation
 from torchsbl.cli.batches import report_of, reports
 from torchsbl.cli.gains import write_gains
-from torchsbl.cli.stops import is_out_of_memory, unhurried
+from torchsbl.cli.stops import unhurried, until_stopped
 from torchsbl.cli.windows import Windows
 from torchsbl.io import Capture, load_capture, save_capture
 from torchsbl.io.capture_file import SAVED_FORMATS
@@ -59,25 +59,18 @@ def estimate(
         raise ValueError(f"--window-step needs --window, got only a step of {window_step}")
     loaded = load_capture(capture, radar)
     source = loaded if window is None else Windows(loaded, window, window_step or window)
-    chosen = _chosen(
-        len(source) if isinstance(source, Windows) else source._scenes, scenes, plot_scene, capture
-    )
-    parts, stop = [], None
-    try:
-        for part in reports(
-            source, chosen, estimator, device, false_alarm=false_alarm, max_components=max_components
-        ):
-            parts.append(part)
-    except BaseException as problem:
-        if not parts or not (isinstance(problem, KeyboardInterrupt) or is_out_of_memory(problem)):
-            raise
-        stop = problem.with_traceback(None)  # which would hold on to the batch's memory
+    count = len(source) if isinstance(source, Windows) else source._scenes
+    chosen = _chosen(count, scenes, plot_scene, capture)
+    options = {"false_alarm": false_alarm, "max_components": max_components}
+    parts, stop = until_stopped(reports(source, chosen, estimator, device, **options))
     with unhurried():
         report = Report.cat(parts)
-        if json:
-            report.write_json(json)
-        if csv:
-            report.write_csv(csv)
+        writers = [
+            (path, write) for path, write in ((json, report.write_json), (csv, report.write_csv)) if path
+        ]
+        # Ctrl-C also ends whatever reads the pipe, so files come first.
+        for path, write in sorted(writers, key=lambda writer: writer[0] == STANDARD_OUTPUT):
+            write(path)
     if plot and stop is None:
         _draw(plot, source, report, plot_scene)
     if STANDARD_OUTPUT not in (json, csv):

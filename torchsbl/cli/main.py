@@ -45,10 +45,10 @@ def main(argv: Sequence[str] | None = None) -> int:
                 raise
             stop = problem
         except OSError as problem:
-            _say("error", f"{problem.filename}: {problem.strerror}" if problem.filename else problem)
+            _say("error", f"{problem.filename}: {problem.strerror}" if problem.filename else problem, problem)
             return BAD_INPUT
         except ValueError as problem:
-            _say("error", problem)
+            _say("error", problem, problem)
             return BAD_INPUT
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         _say("warning", message)
@@ -57,16 +57,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _stopped(stop: BaseException) -> int:
     """Say why the work ended early and what of it is kept; return the exit status."""
-    kept = "; ".join(getattr(stop, "__notes__", ())) or "the work is unfinished"
     if isinstance(stop, KeyboardInterrupt):
-        _say("interrupted", kept)
+        _say("interrupted", "the work is unfinished", stop)
         return TERMINATED if isinstance(stop, Terminated) else INTERRUPTED
-    _say("error", f"out of memory, so use smaller scenes or a lower --max-components: {kept}")
+    _say("error", "out of memory: use smaller scenes or a lower --max-components", stop)
     return OUT_OF_MEMORY
 
 
-def _say(kind: str, message: object) -> None:
-    print(f"torchsbl: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+def _say(kind: str, message: object, problem: BaseException | None = None) -> None:
+    """One line, which ends with the notes on `problem`: what of the work is kept."""
+    text = "; ".join([str(message), *getattr(problem, "__notes__", ())])
+    print(f"torchsbl: {kind}: {' '.join(text.split())}", file=sys.stderr)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -4,9 +4,11 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import torch
+
+_Part = TypeVar("_Part")
 
 
 class Terminated(KeyboardInterrupt):
@@ -19,6 +21,20 @@ def is_out_of_memory(problem: BaseException) -> bool:
     return isinstance(problem, MemoryError | torch.OutOfMemoryError) or (
         isinstance(problem, RuntimeError) and any(word in str(problem) for word in words)
     )
+
+
+def until_stopped(work: Iterator[_Part]) -> tuple[list[_Part], BaseException | None]:
+    """The parts that `work` gave, and what stopped it, if anything. With no part to keep, that is raised."""
+    parts = []
+    try:
+        for part in work:
+            parts.append(part)
+    except BaseException as problem:
+        if not parts:
+            raise
+        # A traceback would hold on to the batch's memory.
+        return parts, problem.with_traceback(None) if is_out_of_memory(problem) else problem
+    return parts, None
 
 
 @contextmanager

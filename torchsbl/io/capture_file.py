@@ -28,6 +28,7 @@ _Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
 SAVED_FORMATS = (".npz", ".mat")
 
+_OF_A_PROFILE = ("chirp_loops", "adc_samples", "slope_hz_per_s")
 # Keys that only some captures use, and the key that those have.
 _NEEDS = {
     **dict.fromkeys(("slope_hz_per_s", "range_bias_m", "adc_axes"), "adc"),
@@ -53,7 +54,7 @@ def load_capture(path: str | os.PathLike[str], radar: _Source | Sequence[_Source
     layers, profile = _read_settings(sources)
     settings = _laid_over(Keys(quiet=True), layers)
     if path.suffix.lower() == ".bin":
-        if profile is None and "chirp_loops" not in settings:
+        if profile is None and not all(key in settings for key in _OF_A_PROFILE):
             found, profile = _read_settings([dca1000.find_profile(path)])
             layers = found + layers
         keys = _laid_over(Keys(), layers)
