@@ -170,7 +170,7 @@ class RadarDictionary(Dictionary):
     @property
     def angle_axes(self) -> tuple[Axis, ...]:
         """The leading axes, which the arrays measure."""
-        return tuple(axis for aperture in self.layout.apertures for axis in aperture.axes)
+        return self.axes[: sum(len(aperture.axes) for aperture in self.layout.apertures)]
 
     @property
     def space_axes(self) -> tuple[Axis, ...]:
@@ -343,7 +343,7 @@ class RadarDictionary(Dictionary):
         for aperture in self.layout.apertures:
             if aperture.deep and len(aperture.axes) == 2:
                 # Beyond a pole lies the opposite azimuth.
-                parts, first = list(coords.unbind(-1)), self.axes.index(aperture.axes[0])
+                parts, first = list(coords.unbind(-1)), self.names.index(aperture.name)
                 across, upright = (math.pi / axis.cell for axis in aperture.axes)
                 laps = (parts[first + 1].detach() / upright).round()
                 parts[first] = parts[first] + laps * across
@@ -361,7 +361,7 @@ class RadarDictionary(Dictionary):
         """For each array with depth: its first axis, its axes, azimuth and elevation [...], places [3, N]."""
         ends = []
         for aperture in (aperture for aperture in self.layout.apertures if aperture.deep):
-            first = self.axes.index(aperture.axes[0])
+            first = self.names.index(aperture.name)
             azimuth, *up = (coords[..., first + n] * axis.cell for n, axis in enumerate(aperture.axes))
             places = torch.stack([self.places.chunk(2)[end] for end in self.layout.ends(aperture)]).sum(0)
             ends.append((first, aperture.axes, azimuth, up[0] if up else torch.zeros_like(azimuth), places))

@@ -58,12 +58,12 @@ def echoes(dictionary: "RadarDictionary") -> Tensor:
 def _quadrature(dictionary: "RadarDictionary") -> tuple[Tensor, Tensor]:
     """Still points [n, D] and their weights [n], even in angle and delay, by Gauss-Legendre on each axis."""
     duration = 1 / dictionary.axes[dictionary.names.index("doppler")].cell if dictionary.moves else 0.0
-    deep = {axis for aperture in dictionary.layout.apertures if aperture.deep for axis in aperture.axes}
+    deep = {axis.name for aperture in dictionary.layout.apertures if aperture.deep for axis in aperture.axes}
     ticks, shares = [], []
     for axis in dictionary.axes:
         low, high, turns = axis.low, axis.high, axis.cells
         if axis in dictionary.angle_axes:
-            high = math.pi if axis in deep and axis.period < math.inf else math.pi / 2
+            high = math.pi if axis.name in deep and axis.period < math.inf else math.pi / 2
             drift = dictionary.radar.platform_dopplers.get(axis.name.removesuffix("_elevation"), 0.0)
             low, turns = -high, 2 * high * (1 / axis.cell + drift * duration)
         # A rule of n nodes integrates about 2n / π turns of phase.
