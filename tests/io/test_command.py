@@ -257,6 +257,18 @@ def test_calibrate_writes_gains_that_radar_reads(run):
     assert "tx_offsets must be the same" in run("calibrate 0.npz other.npz --out a.yaml", status=2).err
 
 
+@pytest.mark.parametrize(
+    "line, changes, message",
+    [
+        ("calibrate a.npz --out a.yaml", {"noise_variance": [1, 2]}, "one radar for all scenes"),
+        ("estimate a.npz", {"pulse_times_s": 5e-5 * np.arange(32)}, "timed by pulse_interval_s"),
+    ],
+)
+def test_what_raw_frames_cannot_have_is_named(run, line, changes, message):
+    np.savez("a.npz", **raw_frames(np.random.default_rng(0), 2)[0] | changes)
+    assert message in run(line, status=2).err
+
+
 def test_calibrate_takes_raw_frames(run):
     np.savez("a.npz", **raw_frames(np.random.default_rng(0), 4, RX_GAINS[:, None])[0])
     run("calibrate a.npz --out gains.yaml")

@@ -26,6 +26,8 @@ def write_gains(out: Path, captures: dict[Path, Capture], device: str) -> list[s
     (first, capture), *_ = captures.items()
     scenes = {path: _scenes(other) for path, other in captures.items()}
     for path, other in captures.items():
+        if other.radar.scene_shape:
+            raise ValueError(f"calibrate needs one radar for all scenes, got values for each scene in {path}")
         _check_alike(first, _traits(capture, scenes[first][0]), path, _traits(other, scenes[path][0]))
     y, x = (torch.cat(parts) for parts in zip(*scenes.values(), strict=True))
     radar = calibrate(capture.radar.to(device), y, x)

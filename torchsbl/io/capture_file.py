@@ -154,6 +154,8 @@ def _of_echoes(keys: Keys, bare: bool) -> Capture:
 
 
 def _of_frames(keys: Keys, adc: torch.Tensor | dca1000.Recording, profile: Profile | None) -> Capture:
+    if "pulse_times_s" in keys:
+        raise ValueError("raw frames must be timed by pulse_interval_s, got pulse_times_s")
     *scenes, loops, tx, rx, _ = adc.shape
     radar = _radar(keys, tx, rx, loops * tx, scenes, profile)
     return _with_truth(keys, Capture(radar, adc=adc, chirp=build_chirp(keys)), [loops * tx], scenes, 1)
