@@ -20,8 +20,8 @@ def main(
     shares: tuple[float, ...] = (0.005, 0.01, 0.02, 0.05, 0.1, 0.2), trials: int = 64
 ) -> tuple[dict, Figure]:
     """For each ratio of bandwidth to carrier: the angle's rms error in degrees, and the paths reported."""
-    errors: dict[str, list[float]] = {"with squint": [], "without": [], "bound": []}
-    paths: dict[str, list[float]] = {"with squint": [], "without": []}
+    errors: dict[str, list[float]] = {"with squint": [], "squint ignored": [], "bound": []}
+    paths: dict[str, list[float]] = {"with squint": [], "squint ignored": []}
     for share in shares:
         spacing = share * CARRIER / TONES
         band = {
@@ -32,7 +32,7 @@ def main(
         model = WideBand(CARRIER, **band)
         narrow = WideBand(1e6 * CARRIER, **band)  # the same offsets in wavelengths, and no squint
         y, _, truth = simulate(model, Scene.sources(targets=Fixed(points=[(AOA, 0.2 / spacing)])), trials)
-        for name, assumed in (("with squint", model), ("without", narrow)):
+        for name, assumed in (("with squint", model), ("squint ignored", narrow)):
             estimate = FastSBL(assumed, max_components=8)(y)
             errors[name].append(math.degrees((estimate.aoa[:, 0] - AOA).square().mean().sqrt()))
             paths[name].append(float(estimate.valid.sum() / trials))
@@ -41,7 +41,7 @@ def main(
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     left, right = figure.subplots(1, 2)
-    for name, style in (("with squint", "C0o-"), ("without", "C0o:")):
+    for name, style in (("with squint", "C0o-"), ("squint ignored", "C0o:")):
         left.loglog(shares, errors[name], style, mfc="none", label=f"FastSBL, {name}")
         right.semilogx(shares, paths[name], style, mfc="none")
     left.loglog(shares, errors["bound"], "k", lw=1, label="CRB")

@@ -61,7 +61,7 @@ def measure(assumed: CoupledArray, actual: CoupledArray, trials: int) -> tuple[T
     return truth.value("aoa")[result.detected], ratios
 
 
-def main(scenes: int = 128, steps: int = 60, trials: int = 400) -> tuple[dict[str, float], Figure]:
+def main(scenes: int = 128, steps: int = 30, trials: int = 400) -> tuple[dict[str, float], Figure]:
     """The rms error in bounds with no coupling assumed, the learnt and the true one; and the picture."""
     actual = CoupledArray(COUPLING).requires_grad_(False)
     learnt, nats = learn(simulate(actual, SCENE, scenes).y, steps)
@@ -79,7 +79,7 @@ def main(scenes: int = 128, steps: int = 60, trials: int = 400) -> tuple[dict[st
             right.plot(
                 angles.rad2deg(), ratios, ".", ms=3, color="0.6" if name == "none" else "C0", label=name
             )
-    right.set(xlabel="AoA (°)", ylabel="error / root bound", ylim=(-12, 12))
+    right.set(xlabel="AoA (°)", ylabel="error / root bound", ylim=(-8, 8))
     right.legend(title="coupling", frameon=False)
     return errors, figure
 

@@ -90,12 +90,12 @@ def test_positions_are_on_the_bound(name):
 
 def test_squint_that_is_ignored_splits_a_path():
     figures, _ = example("beam_squint")["main"](shares=(0.2,), trials=16)
-    assert figures["paths"]["with squint"] == [1] and figures["paths"]["without"][0] > 2
+    assert figures["paths"]["with squint"] == [1] and figures["paths"]["squint ignored"][0] > 2
     assert figures["errors"]["with squint"][0] < 1.4 * figures["errors"]["bound"][0]
 
 
 def test_learnt_coupling_brings_the_error_back_to_the_bound():
-    errors, _ = example("mutual_coupling")["main"](scenes=24, steps=25, trials=60)
+    errors, _ = example("mutual_coupling")["main"](scenes=16, steps=15, trials=60)
     assert errors["learnt"] < 1.15 * errors["true"] < errors["none"] / 1.5
 
 

@@ -110,7 +110,7 @@ def _draw(study: Study, rows: list[Row]) -> Figure:
     across, up = ticks(study, "x_m"), ticks(study, "y_m")
     figure = Figure(figsize=(11.5, 7.2), layout="constrained")
     grid = figure.subplots(2, 2, sharex=True, sharey=True)
-    found = [row["position_bound_m"] for row in rows if row.get("located_rate", 0) >= 0.5] or [1.0]
+    found = [row[key] for row in rows for key in _TITLES if row.get("located_rate", 0) >= 0.5] or [1.0]
     scale = LogNorm(min(found), 1.01 * max(found))
     colours = colormaps["viridis"].with_extremes(bad="0.85", over="mistyrose")
     for pair, name in zip(grid.T, ("without", "with"), strict=True):
