@@ -135,7 +135,7 @@ def test_still_echoes_lie_in_the_span_of_the_still_codes(setup):
         coords[..., -1] = dictionary.centre[-1]
     time, codes = dictionary.atoms(coords).time[:, 0], dictionary.still_codes()
     left = time - time @ torch.linalg.pinv(codes, rtol=1e-10) @ codes
-    assert left.norm() < 1e-3 * time.norm()
+    assert left.norm() < 1e-3 * time.norm() and codes.shape[1] == dictionary.still_rank
     if "doppler" in dictionary.names:
         torch.testing.assert_close(dictionary.still_doppler(coords), coords[..., dictionary.motion.axis])
 

@@ -133,7 +133,7 @@ class Estimator(nn.Module):
             whole = self._estimate(y, x, shape, snapshots)
             return whole._map(lambda tensor: tensor.new_empty(*batch, *tensor.shape[len(batch) :]))
         parts: list[Estimate] = []
-        kind = complex_of(torch.float32 if y.dtype.to_real() == torch.float32 else self._precision)
+        kind = complex_of(torch.float32 if y.dtype in (torch.float32, torch.complex64) else self._precision)
         monostatic = isinstance(self.radar, Radar) and self.radar.monostatic
         for problem, fault, y_scale, x_scale in self._problems(y, x, batch, self._chunk_size(y.shape[1:])):
             if self._inspects_waveform and not parts:
@@ -173,9 +173,11 @@ def normalise(
     parts = torch.view_as_real(y).view(y.shape[0], -1)
     y_scale = _norms(parts.detach()) * math.sqrt(2 / parts.shape[1])
     fault = torch.where(
-        (y_scale + x_power).isfinite(), (x_power == 0) * Status.SILENT_WAVEFORM, Status.NON_FINITE_SAMPLES
+        (y_scale + x_power).isfinite(),
+        (x_power == 0) * Status.SILENT_WAVEFORM.value,
+        Status.NON_FINITE_SAMPLES.value,
     )
-    sound = fault == Status.OK
+    sound = fault == Status.OK.value
     y_scale, x_scale = y_scale.where(sound, 0.0), x_power.where(sound, 1.0).sqrt()
     inverse = 1 / y_scale.where(y_scale > 0, 1.0)
     parts.mul_((inverse * sound)[:, None]).nan_to_num_(0.0)
@@ -196,7 +198,7 @@ def _norms(rows: Tensor) -> Tensor:
 
 def _rescaled(solution: Solution, fault: Tensor, y_scale: Tensor) -> Solution:
     """With the noise on the scale of y, and nothing found in scenes that are faulty or all zero."""
-    sound, heard = fault == Status.OK, y_scale > 0
+    sound, heard = fault == Status.OK.value, y_scale > 0
     return replace(
         solution,
         valid=solution.valid & heard[:, None],

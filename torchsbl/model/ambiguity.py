@@ -93,14 +93,19 @@ def _time_division_alias(radar: Radar, x: Tensor) -> float | None:
     first = np.array([pulses[t][0] for t in used])
     tx, rx = (array.plane.detach().cpu().numpy() for array in (radar.tx, radar.rx))
     moving = [a for a in radar.angle_axes if radar.monostatic or a.name.startswith("aod")]
-    shifts = np.zeros((1, 2))
-    for axis in moving:
-        steps = np.arange(-2 * axis.high, 2 * axis.high, axis.cell / 16)
-        along = np.outer(steps, [0, 1] if axis.name.endswith("elevation") else [1, 0])
-        shifts = (shifts[:, None] + along).reshape(-1, 2)
-    steering = np.exp(2j * np.pi * shifts @ tx[used].T)
-    received = abs(np.exp(2j * np.pi * shifts @ rx.T).mean(1)) if radar.monostatic else 1.0
+    steps = {a.name.endswith("elevation"): np.arange(-2 * a.high, 2 * a.high, a.cell / 16) for a in moving}
+    left, up = (steps.get(upright, np.zeros(1)) for upright in (False, True))
+    # The receivers' response factors, and only the few shifts that they cannot see need the transmitters'.
+    across, upward = (
+        np.exp(2j * np.pi * np.outer(s, along)) for s, along in zip((left, up), rx.T, strict=True)
+    )
+    seen = abs(across @ upward.T) / len(rx) if radar.monostatic else np.ones((len(left), len(up)))
+    rows, columns = (seen > _SAME_ECHO).nonzero()
+    steering = np.exp(2j * np.pi * np.c_[left[rows], up[columns]] @ tx[used].T)
+    received = seen[rows, columns]
     for step in np.arange(1, cycle // 2 + 1) / cycle:
-        if (received * abs(steering @ np.exp(2j * np.pi * step * first))).max() > _SAME_ECHO * len(used):
+        if (received * abs(steering @ np.exp(2j * np.pi * step * first))).max(initial=0) > _SAME_ECHO * len(
+            used
+        ):
             return float(step)
     return None

@@ -2,13 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchsbl.model.atoms import Atoms
 from torchsbl.model.axis import Axis, oversampling
@@ -115,7 +116,7 @@ class DenseDictionary(Dictionary):
             for t in torch.broadcast_tensors(coords[:, None], steps)
         )
         try:
-            echoes, slopes = torch.func.jvp(self.echoes, (copies,), (steps,))[:2]
+            echoes, slopes = _forward_mode(self.echoes, copies, steps)
         except (NotImplementedError, RuntimeError):
             # Some operations, and most custom functions, can only be differentiated backwards.
             wanted = torch.is_grad_enabled()
@@ -197,6 +198,15 @@ def _grid(axes: tuple[Axis, ...], dtype: torch.dtype, device: torch.device) -> T
         for axis, count in zip(axes, grid_counts(axes), strict=True)
     ]
     return table(np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, len(axes)), dtype, device)
+
+
+def _forward_mode(function: Callable[[Tensor], Tensor], at: Tensor, along: Tensor) -> tuple[Tensor, Tensor]:
+    """The value of `function` and its directional derivative."""
+    if not torch.compiler.is_compiling():
+        return torch.func.jvp(function, (at,), (along,))[:2]
+    # `torch.export` loses the constants that a function makes inside a transform.
+    with forward_ad.dual_level():
+        return forward_ad.unpack_dual(function(forward_ad.make_dual(at, along)))
 
 
 def _dense(columns: Tensor) -> Atoms:

@@ -217,6 +217,12 @@ class RadarDictionary(Dictionary):
         share, _ = directions.platform_doppler(self, directions.to_angles(self, self.wrap(coords))[0])
         return share / self.axes[self.names.index("doppler")].cell
 
+    @property
+    def still_rank(self) -> int:
+        """How many rows `still_codes` has. With thousands of subcarriers they are too many to form."""
+        paths = self.receivers * (1 if self.coded else self.transmitters)
+        return still.rank(self) * (paths if self.switched else 1)
+
     def still_codes(self) -> Tensor:
         """Rows [batch, q, T] whose outer products sum to the covariance of evenly spread still clutter.
 

@@ -24,14 +24,22 @@ def codes(dictionary: "RadarDictionary") -> Tensor:
     rows, waveform = dictionary.x, dictionary.radar.waveform
     if not isinstance(waveform, Pulses):
         profiles = delay_profiles(waveform, dictionary.shape, dictionary.dtype, dictionary.device)
+        profiles = profiles.to(rows.dtype).repeat(1, dictionary.pulses)
         if dictionary.coded:
             rows = dictionary.to_time((rows[:, :, None] * profiles).flatten(1, 2))
         else:
             rows = profiles.expand(dictionary.scenes, -1, -1)
     if not dictionary.moves:
         return rows
-    ridge = _doppler_profiles(dictionary.layout, sum(dictionary.radar.platform_dopplers.values()))
-    return (rows[:, :, None] * ridge).flatten(1, 2)
+    return (rows[:, :, None] * _ridge(dictionary)).flatten(1, 2)
+
+
+def rank(dictionary: "RadarDictionary") -> int:
+    """How many rows `codes` has."""
+    count, waveform = dictionary.transmitters if dictionary.coded else 1, dictionary.radar.waveform
+    if not isinstance(waveform, Pulses):
+        count *= len(delay_profiles(waveform, dictionary.shape, dictionary.dtype, dictionary.device))
+    return count * (len(_ridge(dictionary)) if dictionary.moves else 1)
 
 
 def echoes(dictionary: "RadarDictionary") -> Tensor:
@@ -75,6 +83,10 @@ def _quadrature(dictionary: "RadarDictionary") -> tuple[Tensor, Tensor]:
     )
     kind = dictionary.dtype, dictionary.device
     return table(points, *kind), table(weights.prod(1), *kind)
+
+
+def _ridge(dictionary: "RadarDictionary") -> Tensor:
+    return _doppler_profiles(dictionary.layout, sum(dictionary.radar.platform_dopplers.values()))
 
 
 @cached_tables

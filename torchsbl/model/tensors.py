@@ -108,6 +108,9 @@ def cached_tables(make: Callable[_P, _T]) -> Callable[_P, _T]:
 
     @functools.wraps(make)
     def tables(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        if torch.compiler.is_dynamo_compiling():
+            # The host's work stays out of the graph, where it would be repeated in every call.
+            return torch.compiler.disable(kept)(*args, **kwargs)  # type: ignore[no-any-return]
         return make(*args, **kwargs) if is_traced() else kept(*args, **kwargs)  # type: ignore[arg-type]
 
     return tables

@@ -237,8 +237,8 @@ Waveform: TypeAlias = Pulses | OFDM | ChannelEstimates
 def delay_profiles(
     waveform: OFDM | ChannelEstimates, shape: Shape, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
-    """The waveform's `delay_profiles` in every symbol or packet, [q, T]."""
-    return table(np.tile(waveform.delay_profiles(shape), shape[0]).astype(complex), dtype, device)
+    """The waveform's `delay_profiles`, [q, subcarriers]."""
+    return table(waveform.delay_profiles(shape), dtype, device)
 
 
 def _even_doppler_axis(count: int, interval: float, limit: float | None, period: float) -> Axis:
