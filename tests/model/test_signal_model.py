@@ -84,6 +84,18 @@ def test_gradients_reach_the_parameters(scene):
     assert own.stretch.grad.item() == pytest.approx(FastSBL(own)(y).value("lifetime")[1].item(), rel=1e-3)
 
 
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+def test_slopes_of_unit_atoms_are_their_derivatives(mode):
+    dictionary = dictionary_of(Decays(), torch.ones(1)).at_unit_power()[0]
+    coords = dictionary.to_coords(POINTS[None] + 0.01)
+    with mode():
+        slopes = dictionary.atoms(coords, slopes=True).dense()[:, 2:].split(2, 1)
+    for axis, along in enumerate(torch.eye(2, dtype=torch.float64)):
+        ahead, behind = (dictionary.atoms(coords + h * along).dense() for h in (1e-6, -1e-6))
+        torch.testing.assert_close(slopes[axis], (ahead - behind) / 2e-6, atol=1e-6, rtol=0)
+        torch.testing.assert_close(dictionary.slope(coords, axis).dense(), slopes[axis])
+
+
 def test_a_function_with_only_a_backward_rule_has_slopes():
     class Double(torch.autograd.Function):
         forward = staticmethod(lambda ctx, value: 2 * value)
@@ -91,6 +103,8 @@ def test_a_function_with_only_a_backward_rule_has_slopes():
 
     own = model(lambda p: tone(Double.apply(p) / 2), FREQUENCY)
     assert FastSBL(own)(tone(torch.tensor([[0.123]]))).doppler[0].item() == pytest.approx(0.123)
+    bound = deterministic_crb(own, None, torch.tensor([[0.1]], requires_grad=True), [[1.0]]).std("doppler")
+    assert bound.item() ** 2 == pytest.approx(6 / (24 * 575 * (2 * math.pi) ** 2))
 
 
 @pytest.mark.parametrize("kept", [0, 2**24])

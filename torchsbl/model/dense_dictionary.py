@@ -2,20 +2,20 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchsbl.model.atoms import Atoms
 from torchsbl.model.axis import Axis, oversampling
 from torchsbl.model.dictionary import Dictionary, axis_tables
 from torchsbl.model.matched import Block, MatchedFilter, block_size, runs, summed_squares
 from torchsbl.model.signal_model import SignalModel
+from torchsbl.model.slopes import with_slopes
 from torchsbl.model.tensors import cached_tables, complex_of, energy, table
 
 if TYPE_CHECKING:
@@ -64,12 +64,8 @@ class DenseDictionary(Dictionary):
 
     def derivatives(self, coords: Tensor, axes: slice = slice(None)) -> tuple[Tensor, Tensor]:
         """The echoes [batch, 1, K, samples] and their slopes per cell [batch, axes, K, samples]."""
-        wanted = torch.is_grad_enabled()
-        if not torch.is_inference_mode_enabled():
-            return self._pushed_forward(coords, axes)
-        # Inference mode would give slopes of zero.
-        with torch.inference_mode(False), torch.set_grad_enabled(wanted):
-            return self._pushed_forward(coords, axes)
+        followed = torch.is_grad_enabled() and (coords.requires_grad or self.requires_grad)
+        return with_slopes(self.echoes, coords, axes, followed)
 
     def atoms(self, coords: Tensor, slopes: bool = False) -> Atoms:
         if slopes:
@@ -108,20 +104,6 @@ class DenseDictionary(Dictionary):
     def _occupied(self, coords: Tensor) -> Tensor:
         """Empty slots hold zeros, where the model need not be defined: they move to within its limits."""
         return coords + (coords == 0).all(-1, keepdim=True) * self.clamp(torch.zeros_like(self.cell))
-
-    def _pushed_forward(self, coords: Tensor, axes: slice) -> tuple[Tensor, Tensor]:
-        steps = torch.eye(len(self.axes), dtype=self.dtype, device=self.device)[axes, None]
-        copies, steps = (
-            t.clone(memory_format=torch.contiguous_format)
-            for t in torch.broadcast_tensors(coords[:, None], steps)
-        )
-        try:
-            echoes, slopes = _forward_mode(self.echoes, copies, steps)
-        except (NotImplementedError, RuntimeError):
-            # Some operations, and most custom functions, can only be differentiated backwards.
-            wanted = torch.is_grad_enabled()
-            echoes, slopes = torch.autograd.functional.jvp(self.echoes, copies, steps, create_graph=wanted)
-        return echoes[:, :1], slopes
 
     def _with_slopes(self, coords: Tensor, axes: slice) -> tuple[Tensor, Tensor]:
         echoes, slopes = map(_finite, self.derivatives(self._occupied(coords), axes))
@@ -198,15 +180,6 @@ def _grid(axes: tuple[Axis, ...], dtype: torch.dtype, device: torch.device) -> T
         for axis, count in zip(axes, grid_counts(axes), strict=True)
     ]
     return table(np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, len(axes)), dtype, device)
-
-
-def _forward_mode(function: Callable[[Tensor], Tensor], at: Tensor, along: Tensor) -> tuple[Tensor, Tensor]:
-    """The value of `function` and its directional derivative."""
-    if not torch.compiler.is_compiling():
-        return torch.func.jvp(function, (at,), (along,))[:2]
-    # `torch.export` loses the constants that a function makes inside a transform.
-    with forward_ad.dual_level():
-        return forward_ad.unpack_dual(function(forward_ad.make_dual(at, along)))
 
 
 def _dense(columns: Tensor) -> Atoms:
