@@ -10,14 +10,21 @@ output_dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S}
 seed: 0
 
 scnr_db: [-25.0, 5.0]  # drawn per scene; null keeps the scene's own
+variants: []  # changes to the scene, such as {dense_clutter_db: 20}, that take turns with it
 captures: []  # files with truth, in place of radar, scene and scnr_db
 
 estimator:
   _target_: torchsbl.UnrolledSBL
   layers: 10
   max_components: 24
-  weights: null  # the start: null for the plain iteration, packaged, or a file
+  weights: null  # the start: null for the plain settings, packaged, or a file
   power_update: null  # a module, by _target_
+  prior: null  # likewise, such as {_target_: torchsbl.MixturePrior, axes: 3}
+  moves: null  # those of the weights, or else [add, split, refine, drop, clutter]
+  false_alarm: 1.0e-3
+  precision: double  # or single
+
+frozen: []  # names in log_factors that are not learnt
 
 training:
   epochs: 16
@@ -27,7 +34,7 @@ training:
   learning_rate: 0.08
 
 trainer:  # arguments of lightning.Trainer
-  accelerator: auto
+  accelerator: auto  # a CUDA device if there is one, else the CPU
   devices: 1
   num_nodes: 1
 

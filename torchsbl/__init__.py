@@ -5,6 +5,7 @@ from torchsbl.estimate import Estimate, Status
 from torchsbl.estimators.block_mm import BlockMMSBL
 from torchsbl.estimators.fast import FastSBL
 from torchsbl.estimators.unrolled import UnrolledSBL
+from torchsbl.estimators.unrolled_prior import MixturePrior
 from torchsbl.frames.estimator import FrameEstimator
 from torchsbl.geometry import Location, locate
 from torchsbl.io import Capture, CaptureWarning, load_capture, save_capture
@@ -29,6 +30,7 @@ __all__ = [
     "FastSBL",
     "FrameEstimator",
     "Location",
+    "MixturePrior",
     "Pulses",
     "Radar",
     "SignalModel",

@@ -33,18 +33,14 @@ def matched_grid(evidence: Evidence, residual: Tensor, coords: Tensor, least: fl
     size = (energy(atoms.space) * energy(atoms.time))[:, 0].clamp_min(1e-30)
     noise = (energy(residual, 3) / (evidence.snapshots * evidence.samples)).clamp_min(NOISE_FLOOR)
     ratio = energy(atoms.project(residual)) / (evidence.snapshots * noise[:, None] * size)
-    return Grid(coords, ratio.clamp_min(1e-3) * noise[:, None] / size, (ratio > least).double(), noise)
+    return Grid(coords, ratio.clamp_min(1e-3) * noise[:, None] / size, (ratio > least).to(ratio.dtype), noise)
 
 
 def with_peaks(evidence: Evidence, scan: Scan, grid: Grid | None, count: int, least: float = 0.0) -> Grid:
     """`grid` and the `count` highest peaks of its residual, present if above `least` times their mean."""
     residual = evidence.y if grid is None else grid.posterior(evidence).residual()
     new = matched_grid(evidence, residual, scan.peaks(evidence.dictionary, residual.detach(), count), least)
-    if grid is None:
-        return new
-    pairs = ((grid.coords, new.coords), (grid.power, new.power), (grid.presence, new.presence))
-    coords, power, presence = (torch.cat(pair, 1) for pair in pairs)
-    return Grid(coords, power, presence, grid.noise)
+    return new if grid is None else grid.joined(new)
 
 
 def greedy_grid(evidence: Evidence, count: int) -> Grid:

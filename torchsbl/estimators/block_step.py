@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchsbl.model.atoms import Atoms
 from torchsbl.model.tensors import cholesky, diagonal, take
-from torchsbl.solver.evidence import LEAST_RIDGE, Evidence, Posterior
+from torchsbl.solver.evidence import LEAST_RIDGE, Evidence, Posterior, rounding
+from torchsbl.solver.refine import LONGEST_STEP
 
 PowerUpdate: TypeAlias = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-LONGEST_STEP = 0.5  # cells: the linearised atom holds no further
 _LEAST_SNR = 1e-6
 _LARGEST_CHANGE = 8.0  # of a log power in one iteration
 
@@ -41,6 +41,12 @@ class Grid:
 
     def select(self, scenes: Tensor) -> "Grid":
         return Grid(*(tensor[scenes] for tensor in vars(self).values()))
+
+    def joined(self, other: "Grid") -> "Grid":
+        """With the points of `other` in further slots."""
+        pairs = ((self.coords, other.coords), (self.power, other.power), (self.presence, other.presence))
+        coords, power, presence = (torch.cat(pair, 1) for pair in pairs)
+        return Grid(coords, power, presence, self.noise)
 
     def ranking(self) -> Tensor:
         """The slots [batch, K], strongest point first."""
@@ -77,7 +83,7 @@ class Layer:
 
 def fixed_point(power: Tensor, energy: Tensor, variance: Tensor) -> Tensor:
     """MacKay's update, from the prior variance and the posterior's mean |μ|² and variance."""
-    return energy / (1 - variance / power).clamp_min(1e-12)
+    return energy / (1 - variance / power).clamp_min(torch.finfo(power.dtype).eps)
 
 
 def iterate(evidence: Evidence, grid: Grid, layer: Layer, update: PowerUpdate = fixed_point) -> Grid:
@@ -125,7 +131,9 @@ def block_offsets(
     pull = (mean.conj() * (matched - cross @ posterior.mean)).real.sum(-1)
     pull = pull - spread * (cross * rows(posterior.sigma).conj()).real.sum(-1)
     curvature = (own * (mean @ mean.mH + spread[..., None] * square(posterior.sigma)).conj()).real
-    lift = torch.diag_embed(1e-12 * diagonal(curvature) + 1e-9 * noise[:, None])
+    lift = torch.diag_embed(
+        LEAST_RIDGE * diagonal(curvature) + rounding(diagonal(curvature)) + 1e-9 * noise[:, None]
+    )
     offsets = torch.cholesky_solve(pull[..., None], cholesky(curvature + lift))[..., 0]
     return offsets if slots is None else torch.zeros_like(posterior.ridge).scatter(1, slots, offsets)
 

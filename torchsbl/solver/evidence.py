@@ -264,6 +264,15 @@ class Posterior:
         moment = self.moment * (2 / self.noise)[:, None, None]
         return (self.slope_gram * moment[:, None, :, None]).real.flatten(3).flatten(1, 2)
 
+    def curvature(self) -> Tensor:
+        """The information of the evidence itself, whose powers are held, [batch, D · K, D · K].
+
+        Slepian and Bangs' formula adds 2 L Re{ΞᴴΨΣ ⊙ (ΞᴴΨΣ)ᵀ} to `fisher`, which counts for close points.
+        """
+        coupling = self.coupling.unflatten(1, (self.axes, -1))
+        mixed = (coupling[:, :, :, None] * coupling.permute(0, 3, 1, 2)[:, None]).real
+        return self.fisher() + 2 * self.evidence.looks[:, None, None] * mixed.flatten(3).flatten(1, 2)
+
     @cached_property
     def information(self) -> Tensor:
         """The Cholesky factor of `fisher`, lifted just enough for empty slots and coincident points.

@@ -10,7 +10,7 @@ from torchsbl.model.ambiguity import AmbiguityWarning
 from torchsbl.model.atoms import Atoms
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.tensors import cholesky, diagonal, energy, indices, take
-from torchsbl.solver.evidence import Evidence, Posterior
+from torchsbl.solver.evidence import Evidence, Posterior, nonzero, rounding
 from torchsbl.solver.problem import Problem
 from torchsbl.solver.scan import Scan
 
@@ -21,25 +21,30 @@ _NEWTON_STEPS = 2
 _RIVALS = 12
 
 
+def climbed(evidence: Evidence, residual: Tensor, peaks: Tensor) -> Tensor:
+    """Each of `peaks` [batch, M, D] after one Newton step towards the top of its own lobe of `residual`."""
+    count, tiny = peaks.shape[1], torch.finfo(peaks.dtype).tiny ** 0.5
+    atoms = evidence.atoms(peaks, torch.ones_like(peaks[..., 0], dtype=torch.bool), slopes=True)
+    space, time = (part.transpose(1, 2).flatten(0, 1)[:, :, None] for part in (atoms.space, atoms.time))
+    gram = Atoms(space, time, atoms.tied).gram()
+    matched = atoms.project(residual).unflatten(1, (-1, count)).transpose(1, 2).flatten(0, 1)
+    size = gram[:, :1, :1].real.clamp_min(tiny)
+    amplitudes, coupling = matched[:, :1] / size, gram[:, 1:, :1]
+    pull = ((matched[:, 1:] - coupling * amplitudes) * amplitudes.conj()).real.sum(-1, keepdim=True)
+    curvature = (gram[:, 1:, 1:] - coupling * coupling.mH / size).real
+    lift = torch.diag_embed(1e-9 * size[:, 0] + rounding(diagonal(gram)[:, 1:]))
+    step = (
+        torch.cholesky_solve(pull, cholesky(curvature + lift)) / energy(amplitudes).clamp_min(tiny)[..., None]
+    )
+    return peaks + step.nan_to_num(0.0, 0.0, 0.0).clamp(-0.3, 0.3).view_as(peaks)
+
+
 def polished(evidence: Evidence, residual: Tensor, peaks: Tensor) -> tuple[Tensor, Tensor]:
     """Each of `peaks` [batch, M, D] moved to the top of its own lobe of `residual`, and the energy there."""
-    batch, count, axes = peaks.shape
-    every, tiny = torch.ones_like(peaks[..., 0], dtype=torch.bool), torch.finfo(peaks.dtype).tiny
     for _ in range(_NEWTON_STEPS):
-        atoms = evidence.atoms(peaks, every, slopes=True)
-        space, time = (part.transpose(1, 2).flatten(0, 1)[:, :, None] for part in (atoms.space, atoms.time))
-        gram = Atoms(space, time, atoms.tied).gram()
-        matched = atoms.project(residual).unflatten(1, (-1, count)).transpose(1, 2).flatten(0, 1)
-        size = gram[:, :1, :1].real.clamp_min(tiny)
-        amplitudes, coupling = matched[:, :1] / size, gram[:, 1:, :1]
-        pull = ((matched[:, 1:] - coupling * amplitudes) @ amplitudes.mH).real
-        curvature = (gram[:, 1:, 1:] - coupling @ coupling.mH / size).real + 1e-9 * size * torch.eye(
-            axes, dtype=peaks.dtype, device=peaks.device
-        )
-        step = torch.cholesky_solve(pull, cholesky(curvature)) / energy(amplitudes).clamp_min(tiny)[..., None]
-        peaks = peaks + step.nan_to_num(0.0, 0.0, 0.0).clamp(-0.3, 0.3).view(batch, count, axes)
-    atoms = evidence.atoms(peaks, every)
-    return peaks, energy(atoms.project(residual)) / diagonal(atoms.gram()).clamp_min(tiny)
+        peaks = climbed(evidence, residual, peaks)
+    atoms = evidence.atoms(peaks, torch.ones_like(peaks[..., 0], dtype=torch.bool))
+    return peaks, energy(atoms.project(residual)) / nonzero(diagonal(atoms.gram()))
 
 
 def best_lobes(scan: Scan, evidence: Evidence, residual: Tensor, count: int) -> Tensor:

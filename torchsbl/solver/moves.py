@@ -16,7 +16,8 @@ from torchsbl.solver.state import State
 # A further candidate of the same scan must be this strong beside the first, and keep this much of
 # its strength once the earlier ones are in: otherwise it may be their sidelobe.
 _SHARE_OF_FIRST, _SHARE_KEPT = 0.25, 0.6
-_SPREAD_RANGE = (0.005, 0.3)  # cells
+# Cells from a point to either half. Nearer halves could hardly be told apart; farther ones are two peaks.
+_SPREAD_RANGE = (0.005, 0.3)
 _NEIGHBOUR = 0.6  # cells
 
 

@@ -11,16 +11,12 @@ from torchsbl.solver.evidence import LEAST_RIDGE, Evidence, Posterior
 from torchsbl.solver.moves import least_slope
 from torchsbl.solver.state import State
 
-_STEPS, _PATIENCE = 60, 8
 LONGEST_STEP = 0.5  # cells: half the main lobe, beyond which the linearised atom does not hold
-_LEAST_CURVATURE = 1.0  # nats per cell²: what keeps a point without power in place
-_FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e4
+_STEPS = 60  # a bound on the time alone: the tolerance has widened to `_NEGLIGIBLE` after a third of them
+_NEGLIGIBLE = 2.0  # nats: two standard deviations along one coordinate
+_DAMPING = 1e-2  # after a first rejection; Marquardt's start, like its factor of ten (J. SIAM, 1963)
 _WORTH_DROPPING = 0.85  # share of scenes still going; above it, copying costs more than idling
 _BESIDE_A_SPLIT = 0.3  # of what a split would gain: a step that promises less can wait
-_WIDENING, _WIDEST = (
-    1.5,
-    2.0,
-)  # of the tolerance per step, and in nats: a flat valley is slow and gains little
 
 
 class _Iterate(NamedTuple):
@@ -51,10 +47,11 @@ def descend(
     for iteration in range(steps + 2):
         posterior = evidence.posterior(coords, active, ridge, slopes=True)
         here, accepted = _accept(here, _iterate(posterior, coords))
-        damping = torch.where(accepted, damping / 5, (10 * damping).clamp_min(_FIRST_DAMPING))
+        damping = torch.where(accepted, damping / 5, (10 * damping).clamp_min(_DAMPING))
         coords, ridge, promise = _step(here, damping)
-        enough = min(tolerance * _WIDENING ** max(0, iteration - _PATIENCE), tolerance + _WIDEST)
-        settled = (promise < enough) | (damping > _MOST_DAMPING / 10)
+        # A flat valley is slow and gains little, so each step doubles what may be left.
+        enough = tolerance + _NEGLIGIBLE * 2.0 ** min(0, iteration - _STEPS // 3)
+        settled = (promise < enough) | (damping > 10 / _DAMPING)
         if hasty:
             settled = settled | (promise < _BESIDE_A_SPLIT * _split_gain(posterior))
         over = done | settled | (iteration >= steps)
@@ -63,7 +60,7 @@ def descend(
         last = (
             [coords, ridge, here.cost - promise * settled] if hasty else [here.coords, here.ridge, here.cost]
         )
-        last.append(settled | (promise < _WIDEST))
+        last.append(settled | (promise < _NEGLIGIBLE))
         if result:
             ends = indices(over & accepted & ~done)
             result = [
@@ -119,9 +116,10 @@ def _accept(here: _Iterate | None, there: _Iterate) -> tuple[_Iterate, Tensor]:
 def scoring_step(fisher: Tensor, descent: Tensor, lift: Tensor, axes: int) -> tuple[Tensor, Tensor]:
     """The offsets (F + diag(lift))⁻¹ g [batch, K, D], no longer than `LONGEST_STEP`, and gᵀ of that [batch].
 
-    `fisher` F, `descent` g and `lift` run axis by axis. A system that cannot be solved gives no step.
+    `fisher` F, `descent` g and `lift` run axis by axis. The information of a prior one cell wide is added,
+    which keeps a point without power in place. A system that cannot be solved gives no step.
     """
-    factor = cholesky(fisher.diagonal_scatter(diagonal(fisher).abs() + lift + _LEAST_CURVATURE, 0, 1, 2))
+    factor = cholesky(fisher.diagonal_scatter(diagonal(fisher).abs() + lift + 1, 0, 1, 2))
     step = torch.cholesky_solve(descent[..., None], factor)[..., 0].nan_to_num(0.0, 0.0, 0.0)
     gain = torch.linalg.vecdot(step, descent)
     step = step / (step.abs().amax(-1, keepdim=True) / LONGEST_STEP).clamp_min(1.0)
@@ -131,7 +129,7 @@ def scoring_step(fisher: Tensor, descent: Tensor, lift: Tensor, axes: int) -> tu
 def _step(here: _Iterate, damping: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The next coordinates and ridges, and the nats that they promise."""
     brake = 1 + damping[:, None]
-    lift = (damping[:, None] + LEAST_RIDGE) * (diagonal(here.fisher).abs() + _LEAST_CURVATURE)
+    lift = (damping[:, None] + LEAST_RIDGE) * (diagonal(here.fisher).abs() + 1)
     offsets, gain = scoring_step(here.fisher, here.descent, lift, here.coords.shape[2])
     promise = here.ridge_promise.addcmul(gain, brake[:, 0], value=0.5)
     return here.coords + offsets, here.ridge * (here.log_ridge_step / brake).exp_(), promise

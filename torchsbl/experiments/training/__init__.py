@@ -1,5 +1,5 @@
-"""Training of `UnrolledSBL`. The loss needs PyTorch alone; `run` needs the `experiments` extra."""
+"""Training of `UnrolledSBL`. The losses need PyTorch alone; `run` needs the `experiments` extra."""
 
-from torchsbl.experiments.training.loss import soft_gospa
+from torchsbl.experiments.training.loss import prior_loss, soft_gospa
 
-__all__ = ["soft_gospa"]
+__all__ = ["prior_loss", "soft_gospa"]

@@ -1,4 +1,7 @@
-"""Where training scenes come from. An item is (y, x, true points, valid) of one scene."""
+"""Where training scenes come from. An item is (y, x, true points, valid) of one scene.
+
+Its x is empty where the estimator takes none.
+"""
 
 import copy
 import math
@@ -12,7 +15,7 @@ from torch import Tensor
 
 from torchsbl.io import Capture, load_capture
 from torchsbl.io.settings import settings_of
-from torchsbl.model.radar import Radar
+from torchsbl.model.build import Model
 from torchsbl.model.tensors import pad_slots
 from torchsbl.simulation import Scene, simulate
 
@@ -24,26 +27,36 @@ _FIRST_TRIAL = 2**31
 
 @dataclass(frozen=True)
 class Simulated:
-    """An endless run of scenes, each at an SCNR drawn from `scnr_db` (low, high), or else the scene's own."""
+    """An endless run of scenes, each at an SCNR drawn from `scnr_db` (low, high), or else the scene's own.
 
-    radar: Radar
+    Any `variants` take turns with `scene`.
+    """
+
+    radar: Model
     scene: Scene
     scnr_db: tuple[float, float] | None
     seed: int
+    variants: tuple[Scene, ...] = ()
 
     def __post_init__(self) -> None:
         span = self.scnr_db
         if span is not None and (len(span) != 2 or not -math.inf < span[0] <= span[1] < math.inf):
             raise ValueError(f"scnr_db must be [low, high] or null, got {list(span)}")
+        sizes = {(s.snapshots, s.pulses, s.symbols, s.subcarriers) for s in (self.scene, *self.variants)}
+        if len(sizes) > 1:
+            raise ValueError("variants must keep the scene's snapshots, pulses, symbols and subcarriers")
         # The estimator's radar moves to its device; scenes are drawn on the host.
-        object.__setattr__(self, "radar", copy.deepcopy(self.radar).cpu())
+        object.__setattr__(self, "radar", copy.deepcopy(self.radar).cpu().requires_grad_(False))
 
     def __getitem__(self, number: int) -> Item:
-        scene = self.scene
+        scenes = self.scene, *self.variants
+        scene, slots = scenes[number % len(scenes)], max(s.targets.most + s.clutter.most for s in scenes)
         if self.scnr_db is not None:
             scene = scene.replace(scnr_db=np.random.default_rng([self.seed, number]).uniform(*self.scnr_db))
         y, x, truth = simulate(self.radar, scene, [_FIRST_TRIAL + number], seed=self.seed)
-        return y[0], x[0], truth.points[0], truth.valid[0]
+        sent = x is not None and y.ndim == x.ndim + 1  # channel estimates have an axis more
+        points, valid = (pad_slots(values, slots)[0] for values in (truth.points, truth.valid))
+        return y[0], x[0] if sent else y.new_empty(0), points, valid
 
 
 class Recorded:
@@ -72,12 +85,14 @@ class Recorded:
 
 
 def _labelled(path: str, capture: Capture, first: Capture) -> Item:
-    if capture.y is None or capture.x is None or first.y is None:
-        raise ValueError(f"captures must hold y and x, got raw frames in {path}")
+    y, like = (c.csi if c.y is None else c.y for c in (capture, first))
+    if y is None or like is None:
+        raise ValueError(f"captures must hold y and x, or csi, got raw frames or a covariance in {path}")
     if capture.truth is None:
         raise ValueError(f"captures must hold truth_* keys, got none in {path}")
     own, expected = (
-        settings_of(c.radar, None) | {"shape": c.y.shape[1:]} for c in (capture, first) if c.y is not None
+        settings_of(c.radar, None) | {"shape": samples.shape[1:]}
+        for c, samples in ((capture, y), (first, like))
     )
     if unlike := [
         key for key in own | expected if not np.array_equal(own.get(key, ()), expected.get(key, ()))
@@ -85,4 +100,9 @@ def _labelled(path: str, capture: Capture, first: Capture) -> Item:
         raise ValueError(
             f"captures must share one radar and shape, but {path} differs in {', '.join(unlike)}"
         )
-    return capture.y, capture.x, capture.truth.points, capture.truth.valid
+    return (
+        y,
+        y.new_empty(len(y), 0) if capture.x is None else capture.x,
+        capture.truth.points,
+        capture.truth.valid,
+    )

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, Subset
 
 from torchsbl.estimators.unrolled import UnrolledSBL
 from torchsbl.experiments.training.data import Item, Recorded, Simulated
-from torchsbl.experiments.training.loss import soft_gospa
+from torchsbl.experiments.training.loss import prior_loss, soft_gospa
 from torchsbl.model.tensors import positive, positive_integer
 
 
@@ -44,10 +44,19 @@ class Trainee(LightningModule):
         self.estimator, self.scenes, self.schedule = estimator, scenes, schedule
         self.train()
 
+    def on_before_batch_transfer(
+        self, batch: Item, index: int
+    ) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
+        """In the estimator's precision, which may be all that the device has."""
+        y, x, points, valid = batch
+        if self.estimator.precision == "single":
+            y, x, points = y.cfloat(), x.cfloat(), points.float()
+        return y, x if x.numel() else None, points, valid
+
     def training_step(self, batch: Item) -> Tensor:
         loss = soft_gospa(self.estimator, *batch).mean()
         self.log("train_gospa", loss, on_step=False, on_epoch=True, sync_dist=True, batch_size=len(batch[0]))
-        return loss
+        return loss if self.estimator.prior is None else loss + prior_loss(self.estimator, *batch)
 
     def validation_step(self, batch: Item) -> None:
         loss = soft_gospa(self.estimator, *batch).mean()

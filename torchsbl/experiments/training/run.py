@@ -1,9 +1,8 @@
 """One training run, from its config."""
 
 import math
-import pickle
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 from hydra.utils import instantiate
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -20,10 +20,11 @@ from omegaconf import DictConfig, OmegaConf
 from torchsbl.estimators.unrolled import UnrolledSBL
 from torchsbl.experiments.training.data import Recorded, Simulated
 from torchsbl.experiments.training.module import Schedule, Trainee
+from torchsbl.experiments.training.stamp import check, stamp_of
+from torchsbl.model.build import Model
 
 _T = TypeVar("_T")
 
-_FORMAT_VERSION = 1
 _LONGEST_GRADIENT = 0.1  # a scene on the edge of a gate has a gradient far above the others'
 
 
@@ -38,10 +39,11 @@ def train(config: DictConfig) -> None:
         )
     if not isinstance(estimator, UnrolledSBL):
         raise ValueError(f"estimator must be an UnrolledSBL, got {type(estimator).__name__}")
+    _freeze(estimator, config.get("frozen", ()))
     record, checkpoint = _Record(config, estimator), folder / "last.ckpt"
     if checkpoint.exists():
-        record.check(checkpoint)
-    trainer = _trainer(config, schedule, record)
+        check(checkpoint, record.stamp)
+    trainer = _trainer(config, schedule, record, estimator.precision)
     if schedule.scenes_per_epoch % trainer.world_size or schedule.validation_scenes % trainer.world_size:
         raise ValueError(
             f"scenes_per_epoch and validation_scenes must divide among {trainer.world_size} processes, "
@@ -56,7 +58,16 @@ def train(config: DictConfig) -> None:
         )
 
 
-def _trainer(config: DictConfig, schedule: Schedule, record: Callback) -> Trainer:
+def _freeze(estimator: UnrolledSBL, names: Sequence[str]) -> None:
+    """Hold the settings `names`, and the radar or model, which is no part of the weights."""
+    if unknown := [name for name in names if name not in estimator.log_factors]:
+        raise ValueError(f"frozen must be among {', '.join(estimator.log_factors)}, got {', '.join(unknown)}")
+    estimator.radar.requires_grad_(False)
+    for name in names:
+        estimator.log_factors[name].requires_grad_(False)
+
+
+def _trainer(config: DictConfig, schedule: Schedule, record: Callback, precision: str) -> Trainer:
     fixed = partial(
         Trainer,
         max_epochs=schedule.epochs,
@@ -72,7 +83,22 @@ def _trainer(config: DictConfig, schedule: Schedule, record: Callback) -> Traine
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
     }
-    return _built("trainer", fixed, {**defaults, **config.trainer})
+    arguments = {**defaults, **config.trainer}
+    chosen = _accelerator(arguments.get("accelerator", "auto"), precision)
+    return _built("trainer", fixed, arguments | {"accelerator": chosen})
+
+
+def _accelerator(asked: Any, precision: str) -> Any:
+    """Lightning would choose an Apple GPU or a TPU by itself, and neither has complex double precision."""
+    if asked == "auto":
+        return "cuda" if CUDAAccelerator.is_available() else "cpu"
+    if asked == "gpu" and not CUDAAccelerator.is_available() and torch.backends.mps.is_available():
+        asked = "mps"
+    if asked in ("mps", "tpu", "xla") and precision == "double":
+        raise ValueError(
+            f"trainer.accelerator {asked} has no double precision: set estimator.precision=single, or use cpu"
+        )
+    return asked
 
 
 def _built(key: str, kind: Callable[..., _T], arguments: Mapping[Any, Any]) -> _T:
@@ -90,7 +116,13 @@ def _scenes(config: DictConfig, schedule: Schedule) -> Simulated | Recorded:
         return Recorded(paths, schedule.validation_scenes, config.seed)
     span = config.scnr_db
     span = (span, span) if isinstance(span, int | float) else span and tuple(span)
-    return Simulated(instantiate(config.radar), instantiate(config.scene), span, config.seed)
+    radar = instantiate(config.radar, _convert_="all")
+    if not isinstance(radar, Model):
+        raise ValueError(f"radar must build a Radar or a SignalModel, got {type(radar).__name__}")
+    scene, *variants = (
+        instantiate(config.scene, _convert_="all", **changes) for changes in ({}, *config.get("variants", ()))
+    )
+    return Simulated(radar, scene, span, config.seed, tuple(variants))
 
 
 class _Record(Callback):
@@ -99,21 +131,7 @@ class _Record(Callback):
     def __init__(self, config: DictConfig, estimator: UnrolledSBL) -> None:
         self.config, self.estimator, self.folder = config, estimator, Path(config.output_dir)
         self.best = math.inf
-        settings: Any = OmegaConf.to_container(config, resolve=True)
-        # A run may be made longer, or move to another machine.
-        del settings["output_dir"], settings["trainer"], settings["training"]["epochs"]
-        self.stamp = {"format_version": _FORMAT_VERSION, **settings}
-
-    def check(self, path: Path) -> None:
-        """Refuse a checkpoint of another run, or one that holds more than tensors and plain values."""
-        try:
-            stamp = dict(torch.load(path, map_location="cpu", weights_only=True)["torchsbl"])
-        except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"{path} must be a checkpoint of this command: remove it to start anew"
-            ) from error
-        if changed := [key for key, value in self.stamp.items() if stamp.get(key) != value]:
-            raise ValueError(f"{path} is of a run with another {', '.join(changed)}: choose a new output_dir")
+        self.stamp = stamp_of(config)
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.is_global_zero:
