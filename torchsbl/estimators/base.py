@@ -129,7 +129,7 @@ class Estimator(nn.Module):
                 return self._estimate(y, x, batch, snapshots)
         if not y.shape[0]:
             shape = torch.Size(max(n, 1) for n in batch)
-            y, x = y.new_zeros(shape.numel(), *y.shape[1:]), x.new_ones(shape.numel(), *x.shape[1:])
+            y, x = y.new_zeros(shape.numel(), *y.shape[1:]), x.new_zeros(shape.numel(), *x.shape[1:])
             whole = self._estimate(y, x, shape, snapshots)
             return whole._map(lambda tensor: tensor.new_empty(*batch, *tensor.shape[len(batch) :]))
         parts: list[Estimate] = []
