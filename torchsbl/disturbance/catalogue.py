@@ -1,6 +1,8 @@
 """The disturbances that each signal model may have."""
 
 from torchsbl.disturbance.absent_samples import AbsentSamples
+from torchsbl.disturbance.channel_gains import ChannelGains
+from torchsbl.disturbance.clipped_samples import ClippedSamples
 from torchsbl.disturbance.constant_offset import ConstantOffset
 from torchsbl.disturbance.dense_clutter import DenseClutter
 from torchsbl.disturbance.element_gains import ElementGains
@@ -21,12 +23,14 @@ def candidates(problem: Problem) -> tuple[Disturbance, ...]:
     """In the order in which they are undone: from the converter back through the receiver to the scene."""
     dictionary = problem.dictionary
     if not isinstance(dictionary, RadarDictionary):
-        return FilteredSnapshots(), OutlyingPulses(problem.y.shape[3])
+        return FilteredSnapshots(), ClippedSamples(), OutlyingPulses(problem.y.shape[3])
     return (
         FilteredSnapshots(),
         AbsentSamples(),
+        ClippedSamples(),
         IQImage(),
         ConstantOffset(),
+        ChannelGains(),
         PhaseJitter(dictionary.pulses),
         OutlyingPulses(dictionary.pulses),
         UnequalNoise(),

@@ -30,7 +30,9 @@ class ConstantOffset(Disturbance):
         seen = energy(constant[:, None].to(sums) @ sums, 2)
         # A point that is the same in every snapshot and time sample is an offset along its own response.
         along = abs2(fit.posterior.mean @ constant[..., None].to(sums)) * abs2(atoms.time[:, 0] @ steady)
-        nats, replaces = fit.score(seen, space, 2 * along[..., 0] * energy(atoms.space[:, 0]) > fit.energies)
+        nats, replaces = fit.score(
+            seen, space, 2 * along[..., 0] * energy(atoms.space[:, 0]) > fit.energies, plausible=True
+        )
         if time > 1 and len(scenes := indices(nats > 0)):
             # Where still echoes can be constant, an offset is clutter, and must not take a part of them.
             codes = radar_of(fit.problem).select(scenes).still_codes()

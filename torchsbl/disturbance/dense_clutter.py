@@ -5,19 +5,27 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsbl.disturbance.diffuse import along_codes, moving, next_level, shares_inside, taper_count, tapers
-from torchsbl.disturbance.elements import radar_of
+from torchsbl.disturbance.diffuse import (
+    along_codes,
+    moving,
+    next_level,
+    own_doppler,
+    shares_inside,
+    taper_count,
+    tapers,
+)
+from torchsbl.disturbance.elements import folded, radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.model.radar_dictionary import RadarDictionary
-from torchsbl.model.tensors import energy
+from torchsbl.model.tensors import energy, indices
 from torchsbl.solver.chance import gamma_level
 from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.problem import Problem, Solution
 from torchsbl.solver.state import State
 
-# Doppler cells rms. A narrower spread stays within the clutter band of 0.05; a wider one would take slow
-# targets for clutter.
-_NARROWEST, _WIDEST = 0.04, 2.6
+# Doppler cells rms, in steps of three. A narrower spread stays near the clutter band of 0.05; a wider one
+# would take slow targets for clutter.
+_SPREADS = (0.09, 0.27, 0.8, 2.4)
 _MOST_CODES = 1500  # rows: their Cholesky factor is most of a fit's time, and grows with their cube
 
 
@@ -36,21 +44,19 @@ class DenseClutter(Disturbance):
 
     @classmethod
     def all_spreads(cls, dictionary: RadarDictionary) -> list["DenseClutter"]:
-        """None, and octaves up from the narrowest, while their span leaves half the samples to the noise."""
+        """None, and the spreads whose span leaves half the samples to the noise."""
         if "doppler" not in dictionary.names:
             return []
         codes, length = dictionary.select(slice(0, 1)).still_codes().shape[1:]
-        found = [cls()] * (codes < length)
-        while found and (spread := max(2 * found[-1].spread, _NARROWEST)) < _WIDEST:
-            # A Gaussian spectrum fills about 6 deviations, and any at all one cell.
-            if (6 * spread - 1) * codes > length / 2 or taper_count(spread) * codes > _MOST_CODES:
-                break
-            found.append(cls(spread))
-        return found
+        # A Gaussian spectrum fills about 6 deviations, and any at all one cell.
+        fit = [
+            s for s in _SPREADS if (6 * s - 1) * codes <= length / 2 and taper_count(s) * codes <= _MOST_CODES
+        ]
+        return [cls(spread) for spread in (0.0, *fit)] if codes < length else []
 
     @property
     def name(self) -> str:
-        return f"DenseClutter{round(self.spread / _NARROWEST)}"
+        return f"DenseClutter{round(100 * self.spread)}"
 
     def codes(self, problem: Problem) -> Tensor:
         """Rows [batch, m, T] whose outer products sum to the covariance at a level of 1."""
@@ -63,8 +69,18 @@ class DenseClutter(Disturbance):
 
     def score(self, fit: Fit) -> Score | None:
         # Any spread has its share at zero Doppler, so scenes without that are spared the wider tests.
-        if self.spread and not any(key.startswith("DenseClutter") for key in fit.state.fitted):
+        if not self.spread:
+            score = self._score(fit)
+            fit.notes["cluttered"] = score.nats > 0
+            return score
+        cluttered = fit.notes.get("cluttered", torch.ones_like(fit.state.converged))
+        if not len(scenes := indices(cluttered)):
             return None
+        nats, replaces = torch.zeros_like(fit.noise), torch.zeros_like(fit.state.active)
+        nats[scenes], replaces[scenes] = self._score(fit.select(scenes))
+        return Score(nats, replaces)
+
+    def _score(self, fit: Fit) -> Score:
         plain, evidence = self.codes(fit.problem), fit.evidence
         codes, rows = evidence.whitening.in_time(plain), evidence.snapshots * fit.channels.sum(-1)
         seen, dims = along_codes(fit.free.residual, codes, rows)
@@ -72,12 +88,9 @@ class DenseClutter(Disturbance):
         if not (dims < 4 * evidence.snapshots * fit.state.count).any():
             return fit.score(seen, dims)
         inside = (shares_inside(fit.plain_atoms.time[:, 0], plain) > 0.5) & fit.state.active
-        # A point with most of the power is worth a report, however much is left around it. One that moves
-        # was picked from all the Doppler cells, and yet lies where the clutter is.
+        # A point with most of the power is worth a report, however much is left around it.
         inside = inside & (2 * fit.energies < (fit.energies * inside).sum(-1, True) + seen[:, None])
-        dictionary = radar_of(fit.problem)
-        improbable = moving(dictionary, fit.state) * gamma_level(1.0, dictionary.pulses) / 2
-        return fit.score(seen, dims, inside, evidence.looks, improbable)
+        return fit.score(seen, dims, inside, evidence.looks, ~moving(radar_of(fit.problem), fit.state))
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         return {self.name: torch.zeros_like(problem.y.real[:, 0, 0, 0])}
@@ -93,12 +106,16 @@ class DenseClutter(Disturbance):
         return fit.state.with_fitted({self.name: level})
 
     def report(self, fit: Fit, solution: Solution) -> Solution:
-        """A point that is faint beside this clutter could be one of its scatterers, and so within its spread."""
+        """A point that is faint beside this clutter could be one of its scatterers, within its spread or on
+        its alias."""
         level, before = fit.state.fitted[self.name], solution.clutter_to_noise
         total = before + level
         power = fit.posterior.energies / (fit.evidence.snapshots * fit.noise[:, None])
-        spread = self.spread * (power < level[:, None])
+        faint, dictionary = power < level[:, None], radar_of(fit.problem)
+        doppler = own_doppler(dictionary, fit.state)
+        aliased = faint & (folded(dictionary, doppler) < doppler.clamp_max(1 + 4 * self.spread))
+        spread = solution.clutter_spread.maximum(self.spread * faint)
         solution = replace(
-            solution, clutter_to_noise=total, clutter_spread=solution.clutter_spread.maximum(spread)
+            solution, clutter_to_noise=total, clutter_spread=spread, valid=solution.valid & ~aliased
         )
         return noted(solution, dense_clutter=level)

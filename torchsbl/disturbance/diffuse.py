@@ -61,13 +61,17 @@ def shares_inside(time: Tensor, codes: Tensor) -> Tensor:
     return energy(torch.linalg.solve_triangular(factor, along, upper=False).mT) / nonzero(energy(time))
 
 
+def own_doppler(dictionary: RadarDictionary, state: State) -> Tensor:
+    """How far each point lies from the Doppler of still things, in cells, [batch, K]."""
+    assert dictionary.motion is not None
+    apparent = dictionary.wrap(state.coords)[..., dictionary.motion.axis]
+    return (apparent - dictionary.still_doppler(state.coords)).abs()
+
+
 def moving(dictionary: RadarDictionary, state: State) -> Tensor:
     """The points [batch, K] that are clear of the clutter band."""
     assert dictionary.motion is not None
-    doppler = dictionary.wrap(state.coords)[..., dictionary.motion.axis] - dictionary.still_doppler(
-        state.coords
-    )
-    return state.active & (doppler.abs() > 2 * dictionary.motion.band)
+    return state.active & (own_doppler(dictionary, state) > 2 * dictionary.motion.band)
 
 
 def taper_count(spread: float) -> int:

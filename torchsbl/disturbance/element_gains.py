@@ -6,12 +6,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsbl.disturbance.elements import element_echoes, element_score, on_alias, radar_of
+from torchsbl.disturbance.elements import (
+    along_elements,
+    element_echoes,
+    element_score,
+    has_channels,
+    radar_of,
+)
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import take
 from torchsbl.solver.chance import gamma_level
-from torchsbl.solver.coherence import together
 from torchsbl.solver.finish import own_blocks
 from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.linear import System, as_complex, as_real
@@ -28,29 +33,28 @@ class ElementGains(Disturbance):
 
     def score(self, fit: Fit) -> Score | None:
         dictionary = radar_of(fit.problem)
-        if (dims := dictionary.receivers + dictionary.transmitters - 2) < 2:
+        if (dims := self._count(dictionary)) < 4:
             return None
-        return element_score(fit, lambda energies: energies.sum(-1), dims + 2)
+        nats, replaces = element_score(fit, lambda part: along_elements(part).sum(-1), dims)
+        return Score(nats * ~has_channels(dictionary), replaces)
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
-        dictionary = radar_of(problem)
-        errors = problem.y.new_zeros(len(problem.y), dictionary.receivers + dictionary.transmitters)
+        errors = problem.y.new_zeros(len(problem.y), self._count(radar_of(problem)))
         return self._fitted(errors, errors.real[:, 0], errors.real[:, 0])
 
     def apply(self, problem: Problem, state: State) -> Problem:
-        dictionary = radar_of(problem).with_gains(state.fitted[f"{self.name}.errors"].exp())
         price = problem.price + state.fitted[f"{self.name}.price"] + gamma_level(0.5)
-        return replace(problem, dictionary=dictionary, price=price)
+        return replace(self._with_errors(problem, state.fitted[f"{self.name}.errors"]), price=price)
 
     def update(self, fit: Fit) -> State:
         """A Gauss-Newton step under the prior; Laplace's approximation gives the price."""
-        system, values, vectors = _principal_system(fit)
+        system, values, vectors = self._principal_system(fit)
         now = as_real(fit.state.fitted[f"{self.name}.errors"])
         at, descent = ((vector[:, None] @ vectors)[:, 0] for vector in (now, system.descent))
         pull = descent + values * at
         variances = torch.logspace(
-            math.log10(NOISE_FLOOR), 2 * math.log10(_MOST_ERROR), 40, device=now.device
-        ).to(now)
+            math.log10(NOISE_FLOOR), 2 * math.log10(_MOST_ERROR), 40, dtype=now.dtype, device=now.device
+        )
         occam = (variances[:, None] * values[:, None]).log1p().sum(-1) / 2
         widths = 1 / (values[:, None] + 1 / variances[:, None])
         best = ((pull[:, None].square() * widths).sum(-1) / 2 - occam).argmax(-1, keepdim=True)
@@ -63,19 +67,31 @@ class ElementGains(Disturbance):
 
     def report(self, fit: Fit, solution: Solution) -> Solution:
         """What echoes cannot reveal keeps its prior variance: chiefly a phase ramp, which shifts every angle."""
-        system, values, vectors = _principal_system(fit)
+        system, values, vectors = self._principal_system(fit)
         variance = fit.state.fitted[f"{self.name}.variance"][:, None]
         narrowed = system.drift @ vectors
         revealed = narrowed * (variance - 1 / (values + 1 / variance))[:, None]
         widening = variance[..., None] * system.drift @ system.drift.mT - revealed @ narrowed.mT
         covariance = solution.covariance + own_blocks(widening, fit.state.active.shape[1])
-        # Errors of each pair of elements, of about the same size, are not fitted and would show on an alias.
-        faint = fit.energies[:, :, None] < 2 * variance[..., None] * fit.energies[:, None]
-        ghosts = (on_alias(fit, 0.5) & faint & together(fit.posterior)).any(-1)
-        return noted(
-            replace(solution, covariance=covariance, valid=solution.valid & ~ghosts),
-            element_errors=variance[:, 0].sqrt(),
+        return noted(replace(solution, covariance=covariance), element_errors=variance[:, 0].sqrt())
+
+    def _count(self, dictionary: RadarDictionary) -> int:
+        return dictionary.receivers + dictionary.transmitters
+
+    def _with_errors(self, problem: Problem, errors: Tensor) -> Problem:
+        return replace(problem, dictionary=radar_of(problem).with_gains(errors.exp()))
+
+    def _system(self, fit: Fit) -> tuple[System, Tensor]:
+        """The cost as a quadratic in the errors, and a basis of those that echoes can reveal."""
+        return gain_system(fit), free_directions(radar_of(fit.problem))
+
+    def _principal_system(self, fit: Fit) -> tuple[System, Tensor, Tensor]:
+        """That system, and the eigenvalues [batch, f] and eigenvectors [batch, 2n, f] of its free curvature."""
+        system, free = self._system(fit)
+        values, vectors = torch.linalg.eigh(
+            (free.T @ system.curvature @ free).detach().nan_to_num(0.0, 0.0, 0.0)
         )
+        return system, values.clamp_min(0.0), free @ vectors
 
     def _fitted(self, *values: Tensor) -> dict[str, Tensor]:
         return {
@@ -89,23 +105,21 @@ def gain_system(fit: Fit) -> System:
 
 
 def free_directions(dictionary: RadarDictionary) -> Tensor:
-    """An orthonormal basis [2n, f] of the errors that echoes can reveal.
-
-    A common gain of an array passes for the echoes' amplitudes, and a phase ramp for their angles.
-    """
+    """An orthonormal basis [2n, f] of the elements' errors that echoes can reveal."""
     ramps = dictionary.element_turns
-    sides = torch.block_diag(
+    arrays = torch.block_diag(
         ramps.new_ones(1, dictionary.receivers), ramps.new_ones(1, dictionary.transmitters)
     )
-    hidden = torch.block_diag(sides, torch.cat([sides, ramps]))
+    return revealed(arrays, ramps)
+
+
+def revealed(arrays: Tensor, ramps: Tensor) -> Tensor:
+    """The errors [2n, f] that are no common gain of one of the `arrays` [a, n] and none of the phase `ramps`.
+
+    Those pass for the echoes' amplitudes and angles.
+    """
+    hidden = torch.block_diag(arrays, torch.cat([arrays, ramps]))
     return torch.linalg.qr(hidden.T, mode="complete").Q[:, len(hidden) :]
-
-
-def _principal_system(fit: Fit) -> tuple[System, Tensor, Tensor]:
-    """The system, and the eigenvalues [batch, f] and eigenvectors [batch, 2n, f] of its free curvature."""
-    system, free = gain_system(fit), free_directions(radar_of(fit.problem))
-    values, vectors = torch.linalg.eigh((free.T @ system.curvature @ free).nan_to_num(0.0, 0.0, 0.0))
-    return system, values.clamp_min(0.0), free @ vectors
 
 
 def _capped(vectors: Tensor, most: float) -> Tensor:

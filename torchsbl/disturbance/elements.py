@@ -7,10 +7,12 @@ from torch import Tensor
 
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import abs2, energy, indices
-from torchsbl.solver.coherence import together
+from torchsbl.solver.coherence import correlation, together
 from torchsbl.solver.evidence import nonzero
 from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.problem import Problem
+
+_GHOST_POWER = 0.15  # of its source: that of the largest errors, or of one dead element in four
 
 
 def radar_of(problem: Problem) -> RadarDictionary:
@@ -31,42 +33,52 @@ def element_echoes(fit: Fit, dictionary: RadarDictionary, gains: Tensor | None =
     return atoms.synthesise(fit.posterior.mean[copies]).unflatten(0, (batch, count))
 
 
-def element_score(fit: Fit, pooled: Callable[[Tensor], Tensor], dims: float) -> Score:
-    """The score of gain errors, whose energy is `pooled` from that along each element [batch, rx + tx].
+def element_score(fit: Fit, along: Callable[[Fit], Tensor], dims: float) -> Score:
+    """The score of gain errors in `dims` dimensions, which hold the energy `along` [batch] of a residual.
 
     Errors are soon fitted by ghosts, so those count as theirs if the errors explain most of them. And they
     bend every point, so the search starts afresh.
     """
-    if "elements" not in fit.notes:
-        ghosts, fewer, dropped = _ghosts(fit), None, None
-        if len(scenes := indices(ghosts.any(-1))):
-            part = fit.select(scenes)
-            left = part.without(ghosts[scenes]).free
-            fewer, dropped = _along_elements(left), left.posterior.misfit - fit.free.posterior.misfit[scenes]
-        fit.notes["elements"] = _along_elements(fit.free), ghosts, scenes, fewer, dropped
-    energies, ghosts, scenes, fewer, dropped = fit.notes["elements"]
+    if "ghosts" not in fit.notes:
+        scenes = indices((ghosts := _ghosts(fit)).any(-1))
+        fit.notes["ghosts"] = (
+            ghosts,
+            scenes,
+            fit.select(scenes).without(ghosts[scenes]).free if len(scenes) else None,
+        )
+    ghosts, scenes, fewer = fit.notes["ghosts"]
     if fewer is not None:
-        ghosts = ghosts.index_copy(0, scenes, ghosts[scenes] & (2 * pooled(fewer) > dropped)[:, None])
-    return Score(fit.score(pooled(energies), dims, ghosts).nats, fit.state.active)
+        dropped = fewer.posterior.misfit - fit.free.posterior.misfit[scenes]
+        ghosts = ghosts.index_copy(0, scenes, ghosts[scenes] & (2 * along(fewer) > dropped)[:, None])
+    return Score(fit.score(along(fit.free), dims, ghosts).nats, fit.state.active)
 
 
-def on_alias(fit: Fit, within: float) -> Tensor:
-    """Whether point i lies `within` so many cells of a Doppler alias of point j, [batch, K, K].
+def has_channels(dictionary: RadarDictionary) -> Tensor:
+    """The scenes [batch] whose samples each belong to one receiver and one of several transmitters."""
+    return dictionary.fires_in_turn() & (dictionary.combiner is None and dictionary.receivers > 1)
+
+
+def folded(dictionary: RadarDictionary, doppler: Tensor) -> Tensor:
+    """How far each of `doppler` [batch, ...], in cells, lies from zero or from its nearest alias.
 
     Transmitters that fire in turn have such aliases. Only the angles tell them apart, so that is where an
     echo leaves whatever its steering vector does not describe.
     """
-    dictionary, coords = radar_of(fit.problem), fit.state.coords
+    alias, in_turn = dictionary.pulses / dictionary.transmitters, dictionary.fires_in_turn()
+    return (doppler - alias * (doppler / alias).round() * in_turn.view(-1, *[1] * (doppler.ndim - 1))).abs()
+
+
+def doppler_gaps(fit: Fit) -> Tensor:
+    """Between each two points, in cells, [batch, K, K]. Zero where Doppler is not measured."""
+    dictionary, coords = fit.problem.dictionary, fit.state.coords
     gaps = dictionary.difference(coords[:, :, None], coords[:, None]).abs()
-    if dictionary.motion is None or not dictionary.coded:
-        return torch.zeros_like(gaps[..., 0], dtype=torch.bool)
-    doppler, alias = gaps[..., dictionary.motion.axis], dictionary.pulses / dictionary.transmitters
-    laps = (doppler / alias).round() * dictionary.fires_in_turn()[:, None, None]
-    return (laps > 0) & ((doppler - laps * alias).abs() < within)
+    return torch.zeros_like(gaps[..., 0]) if dictionary.motion is None else gaps[..., dictionary.motion.axis]
 
 
-def _along_elements(fit: Fit) -> Tensor:
+def along_elements(fit: Fit) -> Tensor:
     """The residual's energy along each element's gain, [batch, rx + tx]."""
+    if "along_elements" in fit.notes:
+        return fit.notes["along_elements"]
     dictionary, whitening = radar_of(fit.problem), fit.problem.whitening
     if not dictionary.coded or dictionary.combiner is not None:
         slopes = whitening.apply(element_echoes(fit, dictionary).flatten(1, 2))
@@ -81,20 +93,20 @@ def _along_elements(fit: Fit) -> Tensor:
         received, sent = energy(whitening.in_time(fit.echo)).sum(1), energy(dictionary.x)
         received = received if whitening.space is None else received * energy(whitening.space.mT)
         sizes = torch.cat([received, received.sum(-1, True) * sent / sent.sum(-1, True)], -1)
-    return abs2(pull) / nonzero(sizes)
+    return fit.notes.setdefault("along_elements", abs2(pull) / nonzero(sizes))
 
 
 def _ghosts(fit: Fit) -> Tensor:
-    """The points [batch, K] that follow a stronger one at its Doppler, or at an alias of that."""
-    pairs = (fit.energies[:, :, None] < fit.energies[:, None]) & together(fit.posterior)
+    """The points [batch, K] that follow a stronger one, in its beam or at its Doppler or an alias of that."""
+    # With one time sample, a few ghosts can span the array, and rival the echo by cancelling each other.
+    share = _GHOST_POWER if fit.problem.y.shape[3] > 1 else 1.0
+    pairs = (fit.energies[:, :, None] < share * fit.energies[:, None]) & together(fit.posterior)
     if len(scenes := indices(pairs.flatten(1).any(-1))):
         dictionary, coords = radar_of(fit.problem).select(scenes), fit.state.coords[scenes]
-        shares = (
-            dictionary.per_transmitter(coords)
-            if dictionary.coded
-            else dictionary.atoms(coords).time.transpose(1, 2)
-        )
-        time = shares.sum(2)
+        space, time = fit.plain_atoms.space[scenes, 0], fit.plain_atoms.time[scenes, 0]
+        shares = dictionary.per_transmitter(coords) if dictionary.coded else time[:, :, None]
         inside = abs2(torch.einsum("bju,bktu->bjkt", time.conj(), shares)) / nonzero(energy(shares))[:, None]
-        pairs[scenes] &= 2 * inside.sum(-1) > energy(time)[..., None]
+        pairs[scenes] &= (2 * inside.sum(-1) > energy(time)[..., None]) | (
+            correlation(space @ space.mH) > 0.5
+        )
     return pairs.any(-1)

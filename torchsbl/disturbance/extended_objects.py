@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsbl.disturbance.diffuse import along_codes, moving, next_level, tapers
-from torchsbl.disturbance.elements import on_alias, radar_of
+from torchsbl.disturbance.diffuse import along_codes, moving, next_level, own_doppler
+from torchsbl.disturbance.elements import doppler_gaps, folded, radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import take
@@ -18,8 +18,7 @@ from torchsbl.solver.problem import Problem, Solution
 from torchsbl.solver.state import State
 
 _MOST_SHARE = 0.1  # of a point's power: with more, it would not stand out of its own diffuse part
-_SPREAD = 0.25  # Doppler cells rms: two deviations either way fill one cell, beyond which parts are resolved
-_ROOM = 8  # samples for each code. With its spread a code takes three, which leaves most to the noise
+_ROOM = 3  # samples for each code: power in most samples could not be told from noise
 
 
 class ExtendedObjects(Disturbance):
@@ -43,7 +42,11 @@ class ExtendedObjects(Disturbance):
         whitening = problem.whitening.with_codes(
             _codes(problem, state) * state.fitted[self.name].sqrt()[:, None, None]
         )
-        return replace(problem, whitening=whitening, price=problem.price + gamma_level(0.5))
+        # A faint part that is no point fits a Doppler alias as well as it fits its own Doppler. So a point
+        # beyond the first alias is one more thing to be believed, at the price of a disturbance.
+        doppler = own_doppler(radar_of(problem), state)
+        fast = (state.active & (folded(radar_of(problem), doppler) < doppler)).sum(-1)
+        return replace(problem, whitening=whitening, price=problem.price + gamma_level(0.5) * (1 + fast))
 
     def update(self, fit: Fit) -> State:
         level = next_level(fit.posterior, _codes(fit.problem, fit.state), fit.state.fitted[self.name])
@@ -74,12 +77,9 @@ class ExtendedObjects(Disturbance):
 
 
 def _most_objects(dictionary: RadarDictionary) -> int:
-    """Only the strongest points have diffuse power: power in most samples could not be told from noise."""
-    return (
-        dictionary.pulses // (_ROOM * dictionary.transmitters)
-        if dictionary.motion and dictionary.coded
-        else 0
-    )
+    """How many of the strongest points may have diffuse power. One alone would be the loudest beam's noise."""
+    most = dictionary.pulses // (_ROOM * dictionary.transmitters)
+    return most if most > 1 and dictionary.motion and dictionary.coded else 0
 
 
 def _codes(problem: Problem, state: State) -> Tensor:
@@ -88,14 +88,16 @@ def _codes(problem: Problem, state: State) -> Tensor:
     looks = 1.0 if problem.looks is None else (problem.looks / problem.snapshots)[:, None]
     power = looks / state.ridge.where(moving(dictionary, state), torch.inf)
     power, slots = power.topk(min(_most_objects(dictionary), power.shape[1]))
-    codes = dictionary.per_transmitter(take(state.coords, slots)) * nonzero(power).sqrt()[..., None, None]
-    return (codes.flatten(1, 2)[:, None] * tapers(dictionary, _SPREAD)[:, None]).flatten(1, 2)
+    return (
+        dictionary.per_transmitter(take(state.coords, slots)) * nonzero(power).sqrt()[..., None, None]
+    ).flatten(1, 2)
 
 
 def _parts(fit: Fit) -> tuple[Tensor, Tensor]:
     """Whether point i is a part of point j, and whether they are within a cell, [batch, K, K]."""
     dictionary, state = radar_of(fit.problem), fit.state
     near = dictionary.difference(state.coords[:, :, None], state.coords[:, None]).abs().amax(-1) < 1
+    gaps = doppler_gaps(fit)
     weaker = fit.energies[:, :, None] < fit.energies[:, None]
-    alike = (near | on_alias(fit, 1 + 2 * _SPREAD)) & together(fit.posterior)
+    alike = (near | (folded(dictionary, gaps) < gaps.clamp_max(1.5))) & together(fit.posterior)
     return alike & weaker & moving(dictionary, state)[:, None], near

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsbl.disturbance.elements import element_echoes, element_score, radar_of
+from torchsbl.disturbance.elements import along_elements, element_echoes, element_score, radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.model.tensors import abs2, cholesky, diagonal
 from torchsbl.solver.chance import gamma_level
@@ -25,7 +25,7 @@ class FaultyElements(Disturbance):
         dictionary = radar_of(fit.problem)
         if max(dictionary.receivers, dictionary.transmitters) < 3:
             return None
-        return element_score(fit, lambda energies: energies.amax(-1), 1)
+        return element_score(fit, lambda part: along_elements(part).amax(-1), 1)
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         dictionary = radar_of(problem)

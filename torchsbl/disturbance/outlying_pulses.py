@@ -49,7 +49,10 @@ class OutlyingPulses(Disturbance):
         seen = (sizes * outlying).sum((1, 2))
         nats, replaces = fit.score(seen, size * found.clamp_min(1), brief if self.pulses == 1 else None)
         lost = self._lost(fit).sum((1, 2)) * (size * (noise / NOISE_FLOOR).log() - self._price(count))
-        return Score((nats - self._price(count)).maximum(lost), replaces)
+        # Points that were grown on an outlier would predict it. In a lone pulse, an echo may be as brief.
+        return Score(
+            (nats - self._price(count)).maximum(lost), fit.state.active if self.pulses > 1 else replaces
+        )
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         mask = problem.y.new_zeros(*problem.y.shape[:2], self.pulses, dtype=torch.bool)

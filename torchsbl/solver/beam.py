@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsbl.model.tensors import energy, indices, take
 from torchsbl.solver.chance import GROWING
-from torchsbl.solver.coherence import correlation
+from torchsbl.solver.coherence import correlation, together
 from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.moves import candidates_with_refit, split
 from torchsbl.solver.refine import descend
@@ -24,18 +24,25 @@ _VALUES_IN_FLIGHT = 2**22
 
 
 def crowded(data: Evidence, state: State) -> Tensor:
-    """The points [batch, K] of the fullest beam, if they are nearly enough to fit whatever it holds."""
-    length = torch.full_like(data.total[:, None], data.y.shape[3])
+    """The points [batch, K] of the fullest beam, if they are nearly enough to fit whatever it holds.
+
+    Where sidelobes rival the main lobe, two that rise and fall together are enough to mimic one echo.
+    """
+    length, rivals = torch.full_like(data.total[:, None], data.y.shape[3]), data.dictionary.rival_lobes
     usable = (
         length if data.whitening.codes is None else length - energy(data.whitening.factors[0], 2)[:, None]
     )
     enough = (_CROWDED * usable).clamp_min(_BRANCHES - 2).where(length > 1, torch.inf)
-    if not (state.count[:, None] >= enough).any():
+    if not ((state.count[:, None] >= enough) | rivals[:, None]).any():
         return torch.zeros_like(state.active)
     space = data.atoms(state.coords, state.active).space[:, 0]
     beams = correlation(space @ space.mH) > 0.5
     sizes, fullest = beams.sum(-1).max(-1, keepdim=True)
-    return take(beams, fullest)[:, 0] & (sizes >= enough)
+    crowd = take(beams, fullest)[:, 0] & (sizes >= enough)
+    if not rivals.any():
+        return crowd
+    followers = (beams & together(data.posterior(state.coords, state.active, state.ridge))).sum(-1) > 1
+    return crowd | (followers & rivals[:, None])
 
 
 def beam_search(search: Search, data: Evidence, state: State) -> tuple[State, Tensor]:
@@ -43,7 +50,9 @@ def beam_search(search: Search, data: Evidence, state: State) -> tuple[State, Te
     record = search.score(data, descend(data, state, GROWING)[0])
     improved = torch.zeros_like(state.converged)
     for width in _WIDTHS:
+        # A wider search is for scenes that are still crowded with more points than a search has branches.
         crowd = crowded(data, state)
+        crowd = crowd & ((crowd.sum(-1, keepdim=True) >= _BRANCHES) | (width == _WIDTHS[0]))
         each = width * _BRANCHES * (data.y[0].numel() + 64 * data.y.shape[3] + 4096)
         for scenes in indices(crowd.any(-1)).split(max(1, _VALUES_IN_FLIGHT // each)):
             if len(scenes):

@@ -197,13 +197,21 @@ class Explainer:
         present = {d.name: d for d in (*scenes.search.model.disturbances, self.candidates[index])}
         scenes = scenes.under(tuple(present[d.name] for d in self.candidates if d.name in present))
         search, problem = scenes.search, scenes.problem
-        state = search.model.cycle(problem, scenes.state, 10 * GROWING, steps=1)[0]
-        # Many points stood in for the disturbance. They grow afresh, with it held so that it takes none.
-        if len(held := indices(state.count > 0)):
-            part = state.select(held)
-            view = search.model.view(problem.select(held), part)[0]
-            points, unfinished = replace(search, model=Model()).grow(view, Model().start(view))
-            state = state.updated(held, part.where(unfinished, replace(points, fitted=part.fitted)))
+        state, afresh = scenes.state, scenes.state.count == 0
+        # Many points stood in for the disturbance, so all grow anew. One that could take up the echoes is
+        # first fitted beside the old points, and then held.
+        if len(chosen := indices(~afresh)):
+            part = problem.select(chosen)
+            old = search.model.cycle(part, state.select(chosen), 10 * GROWING, steps=1)[0]
+            new, unfinished = replace(search, model=search.model.holding()).grow(
+                part, old.without(old.active).packed()
+            )
+            state = state.updated(chosen, old.where(unfinished, new))
+        if len(chosen := indices(afresh)) and len(search.model.free) > 1:
+            alone = replace(search, model=search.model.holding(self.candidates[index]))
+            state = state.updated(
+                chosen, alone.grow(problem.select(chosen), state.select(chosen).packed())[0]
+            )
         state, cut_short = search.grow(problem, state.packed())
         score = score_of(search, search.model.at(problem, state))
         spent = scenes.spent.index_fill(1, scenes.numbers.new_tensor([index]), True)

@@ -1,5 +1,6 @@
 """A fit as a disturbance sees it: what is left of the samples, and how to score a claim on that."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -127,7 +128,7 @@ class Fit:
         dims: Tensor | float,
         inside: Tensor | None = None,
         draws: Tensor | float = 1.0,
-        improbable: Tensor | None = None,
+        plausible: Tensor | bool = False,
     ) -> Score:
         """The score of a disturbance that gives `dims` complex dimensions a variance of their own.
 
@@ -138,13 +139,12 @@ class Fit:
 
         Args:
             seen: the energy of the residual in those dimensions, [batch].
-            improbable: further nats [batch, K] against each point.
+            plausible: the points [batch, K] that an echo would put there too. Their coordinates cost only
+                their precision (Schwarz, 1978), and the others' the price of a detection.
         """
         free = self.free
-        seen, dims = (
-            (seen / free.noise).maximum(torch.as_tensor(dims).to(seen)),
-            torch.zeros_like(seen) + dims,
-        )
+        dims = torch.zeros_like(seen) + dims
+        seen = (seen / free.noise).maximum(dims)
         if self.evidence.noise is None:
             rest = (self.evidence.observed - dims).clamp_min(1.0)
             gain = -rest * (-((seen - dims) / rest).clamp_max(0.999)).log1p()
@@ -156,8 +156,12 @@ class Fit:
             return Score(nats, replaces)
         energies, order = (self.energies / free.noise[:, None]).where(inside, torch.inf)[scenes].sort()
         draws = (torch.zeros_like(seen) + draws)[scenes, None]
-        saved = draws * (1 + (energies / draws).log1p()) + self.posterior.axes / 2 * energies.log1p()
-        saved = saved if improbable is None else saved + improbable[scenes].gather(1, order)
+        cells = math.prod(max(axis.cells, 1.0) for axis in self.problem.dictionary.axes)
+        least = torch.full_like(self.energies, gamma_level(1.0, math.ceil(cells))).masked_fill(
+            torch.zeros_like(inside) | plausible, 0.0
+        )
+        places = (self.posterior.axes / 2 * energies.log1p()).maximum(least[scenes].gather(1, order))
+        saved = draws * (1 + (energies / draws).log1p()) + places
         held, dims = seen[scenes, None] + energies.cumsum(1), dims[scenes, None]
         options = gain[scenes, None] + saved.cumsum(1) - dims * (held / dims).log()
         best, last = torch.cat([nats[scenes, None], options.nan_to_num(-torch.inf)], 1).max(1)

@@ -22,9 +22,24 @@ _STEPS = 4  # of the points in one cycle: Fisher scoring from a neighbouring opt
 
 @dataclass(frozen=True)
 class Model:
-    """The `disturbances` of some scenes, in the order in which they are undone. None means white noise."""
+    """The `disturbances` of some scenes, in the order in which they are undone. None means white noise.
+
+    Attributes:
+        held: those whose parameters stay as they are.
+    """
 
     disturbances: tuple[Disturbance, ...] = ()
+    held: tuple[Disturbance, ...] = ()
+
+    @property
+    def free(self) -> tuple[Disturbance, ...]:
+        """The disturbances that have parameters to fit."""
+        fitted = (d for d in self.disturbances if type(d).update is not Disturbance.update)
+        return tuple(d for d in fitted if d not in self.held)
+
+    def holding(self, *but: Disturbance) -> "Model":
+        """With all disturbances held `but` some."""
+        return replace(self, held=tuple(d for d in self.disturbances if d not in but))
 
     def start(self, problem: Problem, state: State | None = None) -> State:
         """The points of `state`, or none, with the parameters of this model's disturbances alone."""
@@ -53,9 +68,9 @@ class Model:
 
     def fit(self, problem: Problem, state: State, tolerance: float) -> tuple[State, Posterior]:
         """Maximise the evidence at a fixed number of points. The posterior of any points has slopes."""
-        if self.disturbances:
+        if self.free:
             return self.cycle(problem, state, tolerance)
-        evidence = Evidence.of(problem)
+        evidence = Evidence.of(self.view(problem, state)[0])
         if tolerance > FINAL and not state.active.any():
             posterior = evidence.posterior(state.coords, state.active, state.ridge)
             return replace(state, cost=posterior.cost), posterior
@@ -84,7 +99,7 @@ class Model:
             view, before = self.view(part, state)
             state, posterior = descend(Evidence.of(view), state, tolerance, steps=steps)
             fit = Fit(view, before, state, posterior)
-            for disturbance in self.disturbances:
+            for disturbance in self.free:
                 fit = self._updated(part, fit, disturbance.update(fit))
             # As in the points' own descent, a flat valley is slow and gains little.
             going = (state.cost - fit.state.cost > tolerance * 2**cycle) | (

@@ -143,7 +143,7 @@ class Search:
         peaks = self.peaks(posterior, _ADDITIONS + 1)
         allowed = torch.ones_like(peaks[..., 0], dtype=torch.bool)
         # A disturbance may only show in an echo, so it is fitted to the first before others can stand in.
-        first = (state.count == 0) & bool(self.model.disturbances)
+        first = (state.count == 0) & bool(self.model.free)
         allowed[:, 1:] &= ~first[:, None]
         return add_several(state, posterior, peaks, allowed, _ADDITIONS, _MARGIN * self.sure)
 

@@ -74,7 +74,7 @@ def settled(search: Search, problem: Problem, state: State) -> Settled:
     elif snapshots == 1 and len(scenes) == len(looks):
         return Settled(fit, fit, blur)
     state = fit.state.updated(scenes, paired)
-    blur = pad_slots(blur, state.active.shape[1])
+    blur = pad_slots(blur[:, : state.active.shape[1]], state.active.shape[1])
     blur = blur.new_zeros(len(looks), *blur.shape[1:]).index_copy(0, scenes, blur)
     reported = model.at(replace(problem, looks=looks), state)
     if snapshots == 1:
