@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchsbl import Capture, FastSBL, plots
+from torchsbl import Array, Capture, ChannelEstimates, FastSBL, Pulses, Radar, plots
 from torchsbl.cli.commands import PRESETS
 from torchsbl.io.report import COVARIANCE, Report
 from torchsbl.io.table import table
@@ -103,3 +103,30 @@ def test_a_radar_and_one_scene_are_enough(paper, tmp_path):
         plots.scene(capture, estimate[1])
     with pytest.raises(ValueError, match="one of the report's 3, from 0, got 3"):
         plots.scene(capture, estimate, 3)
+
+
+def test_a_ring_is_drawn_over_the_full_circle_from_its_covariance():
+    turns = 2 * np.pi * np.arange(9) / 9
+    ring = Array(0.7 * np.c_[np.sin(turns), 0 * turns, np.cos(turns)])
+    radar, source = Radar(1e9, Pulses(1.0), Array(1), ring), ring.response(np.radians(150)).numpy()
+    covariance = 4 * np.outer(source, source.conj()) + 0.1 * np.eye(9)
+    estimate = FastSBL(radar).from_covariance(covariance, 100)
+    [view] = plots.scene(Capture(radar, covariance=covariance, snapshots=100), estimate).axes
+    degrees, decibels = view.lines[0].get_data()
+    assert view.get_xlim() == (180, -180) and degrees[decibels.argmax()] == pytest.approx(150)
+    assert view.collections[0].get_offsets()[0].tolist() == pytest.approx([150, decibels.max()], abs=0.1)
+
+
+def test_channel_estimates_are_drawn_at_a_negative_delay():
+    tones, times = 1e6 * np.arange(-8, 8), 1e-3 * np.arange(16)[:, None]
+    radar = Radar(5e9, ChannelEstimates(tones, 1e-3), Array(1), Array(3))
+    csi = radar.rx.response(0.3).numpy()[:, None, None, None] * np.exp(
+        2j * np.pi * (120 * times + 20e-9 * tones)
+    )
+    csi = csi[None] + np.random.default_rng(0).normal(0, 0.01, csi.shape)
+    estimate = FastSBL(radar)(csi)
+    [view] = [
+        a for a in plots.scene(Capture(radar, csi=csi), estimate).axes if a.get_xlabel() == "delay (ns)"
+    ]
+    assert view.get_xlim()[0] < view.collections[0].get_offsets()[0, 0] == pytest.approx(-20, abs=0.1)
+    assert " -20.0" in str(Report.of(radar, estimate)) or " -19.9" in str(Report.of(radar, estimate))

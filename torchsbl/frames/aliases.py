@@ -18,6 +18,7 @@ _NEAR_METRES, _NEAR_SPEED = 2.0, 2.0  # m and m/s: peaks of one object
 # An echo that leaves and returns by different paths may have any phase step between the transmitters, that of
 # an alias too. So the prior counts several times for still peaks, and for those this far below a mover.
 _WARY, _BOUNCE = 3.0, 1e-2
+_NEARLY_ALL = 0.8  # a scan over two angles may lose the rest
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,11 @@ def fit_aliases(patches: Patches, aliases: Aliases, threshold: float, most: int)
         return patches, points
     rank = (order == slowest[:, None]).byte().argmax(1, keepdim=True).clamp_min(1)
     rival, handicap = order.gather(1, rank), prior.gather(1, rank)[:, 0] - prior[:, 0]
-    if len(again := indices((folds != slowest) | (points.active.sum(1) > 2))):
+    # A high prior is only overturned by an alias at which one point explains nearly all.
+    likely = (handicap < threshold) | (
+        aliases.ratio.gather(1, rival)[:, 0] > _NEARLY_ALL * energy(aliases.heard)
+    )
+    if len(again := indices((folds != slowest) | ((points.active.sum(1) > 2) & likely))):
         part, first = patches.select(again).unfolded(rival[again, 0]), points.select(again)
         second = fit_points(part, take(aliases.starts, rival)[again], threshold, most)
         wins = _second_wins(part, first, second, handicap[again], threshold)

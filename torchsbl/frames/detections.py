@@ -17,7 +17,8 @@ from torchsbl.model.tensors import abs2, diagonal, energy, indices, phasor
 _OVERLAP = 0.1  # cells: still and moving patches share out the Doppler axis at half a cell, give or take this
 _SAME = 0.8  # cells on every axis: two patches have found the same scatterer
 _BEFORE_ZERO = 0.25  # bins; an echo further below zero has wrapped from the far end
-_BESIDE = 10 ** (-15 / 10)  # of a still echo: a weaker point within half a cell of it may be its drift
+_BESIDE = 10 ** (-15 / 10)  # of a still echo's power
+_ENOUGH, _MEDIAN_OF_NORMAL = 5, 0.6745  # still detections for a median; that of |x| for a unit normal x
 _BAND_SIGMAS, _SPREADS = 2.5, 4.5  # as in the other estimators' rule for clutter
 
 
@@ -29,7 +30,7 @@ class Detections:
         coords, covariance: Doppler, range and angles in cells, [N, D] and [N, D, D].
         amplitude: in one ADC sample, [N].
         may_move: false where a Doppler beyond the clutter band would not make it a target, [N].
-        diffuse: whether the points of its patch leave more than noise, as spread clutter does, [N].
+        crowded: whether one point leaves more than noise of its patch, as with spread clutter, [N].
     """
 
     frame: Tensor
@@ -38,7 +39,7 @@ class Detections:
     covariance: Tensor
     amplitude: Tensor
     may_move: Tensor
-    diffuse: Tensor
+    crowded: Tensor
 
     @classmethod
     def of(cls, patches: Patches, points: Points, channels: Channels) -> "Detections":
@@ -46,28 +47,29 @@ class Detections:
         layout, coords = patches.dictionary.layout, points.coords
         doppler = patches.doppler[:, None] + coords[..., 0]
         own, power = points.active & (coords[..., 1].abs() <= REACH), abs2(points.amplitudes)
-        may_move = torch.ones_like(own)
+        noise, may_move = _noise_by_axis(patches, points), torch.ones_like(own)
+        diffuse = noise[:, 0] > patches.thermal
         if layout.loops > FEW_LOOPS:
             slow = layout.in_cell(doppler).abs()
             shared = torch.where(patches.still[:, None], slow < 0.5 + _OVERLAP, slow > 0.5 - _OVERLAP)
             own = own & shared & (layout.in_cell(coords[..., 0]).abs() <= REACH)
-            may_move = ~patches.still[:, None] | (
-                power > _BESIDE * power.where(own, 0.0).amax(1, keepdim=True)
-            )
+            # Beside a still echo, a far weaker point, or any in a diffuse patch, may be its drift.
+            least = torch.where(diffuse, 1.0, _BESIDE)[:, None] * power.where(own, 0.0).amax(1, keepdim=True)
+            may_move = ~patches.still[:, None] | (power >= least)
+        crowded = diffuse | (points.active.sum(1) > 1)
         patch, slot = own.nonzero().T
         coords, frame = coords[patch, slot].double(), patches.frame[patch]
         phase = layout.kernels[1].turn * coords[:, 1] - layout.kernels[0].turn * layout.in_cell(coords[:, 0])
         amplitude = points.amplitudes[patch, slot] * patches.scale[patch] * phasor(phase)
         coords[:, 0] += patches.doppler[patch]
         coords[:, 1] += patches.column[patch]
-        noise = _noise_by_axis(patches, points)[patch]
-        diffuse, scale = noise[:, 0] > patches.thermal[patch], noise.double().sqrt()
+        scale = noise[patch].double().sqrt()
         covariance = points.covariance[patch, slot] * scale[:, :, None] * scale[:, None]
         # The part of the channels' errors that is a ramp turns every angle alike, and no fit can see it.
         rates = (layout.rates[2:] - layout.rates[2:].mean(1, keepdim=True)).double()
         hidden = (channels.error - channels.floor).clamp_min(0)[frame, None] / (2 * layout.freedom)
         covariance.diagonal(dim1=1, dim2=2)[:, 2:] += hidden / rates.square().mean(1)
-        return cls(frame, patch, coords, covariance, amplitude, may_move[patch, slot], diffuse)
+        return cls(frame, patch, coords, covariance, amplitude, may_move[patch, slot], crowded[patch])
 
     def select(self, chosen: Tensor) -> "Detections":
         return Detections(*(tensor[chosen] for tensor in vars(self).values()))
@@ -98,13 +100,20 @@ class Detections:
             kept.append(ours[torch.tensor(keep, device=ours.device)])
         return self.select(torch.cat(kept))
 
-    def in_units(
-        self, layout: Layout, spread: Tensor, bias: float, real: bool
-    ) -> tuple[Tensor, dict[str, Tensor]]:
+    def clutter_spread(self, layout: Layout) -> Tensor:
+        """For each detection [N], the rms Doppler in cells of its frame's still ones, from their median."""
+        slow = (self.coords[:, 0] - layout.still_doppler(self.coords[:, 2:])).abs()
+        spread = torch.zeros_like(slow)
+        for frame in self.frame.unique():
+            ours = self.frame == frame
+            if len(still := slow[ours & (slow < 0.5)]) >= _ENOUGH:
+                spread[ours] = still.median() / _MEDIAN_OF_NORMAL
+        return spread
+
+    def in_units(self, layout: Layout, bias: float, real: bool) -> tuple[Tensor, dict[str, Tensor]]:
         """The frame [n] of those within the search limits, and their slotted fields, strongest first.
 
         Args:
-            spread: the rms Doppler of each frame's clutter, in cells.
             bias: what the board adds to every range, in metres.
             real: whether the samples were, so that each echo has a mirror image and half its amplitude.
         """
@@ -126,7 +135,9 @@ class Detections:
         covariance = jacobian @ covariance @ jacobian.mT
         if layout.loops > 1:
             doppler, error = points[:, -2].abs() / layout.hertz, covariance[:, -2, -2].sqrt() / layout.hertz
-            band = (_SPREADS * spread[self.frame] * self.diffuse).clamp(motion.band, max(motion.band, 0.5))
+            band = (_SPREADS * self.clutter_spread(layout) * self.crowded).clamp(
+                motion.band, max(motion.band, 0.5)
+            )
             # The leakage between the antennas travels with them.
             leakage = (bins < 1) & (coords[:, -2].abs() < 0.5)
             is_target = (
@@ -161,5 +172,7 @@ def _noise_by_axis(patches: Patches, points: Points) -> Tensor:
     across = thermal + excess(energy(points.residual, 2) - along, channels * (cells - 1)) / (
         2 * layout.freedom
     )
-    angles = (across + excess(along, channels) / layout.freedom).maximum(patches.noise)
+    # With few channels that part is a poor measure, so the frame's floor has a say wherever there is any.
+    errors = excess(along, channels) / layout.freedom
+    angles = (thermal + errors).maximum(patches.noise.where(errors > 0, thermal))
     return torch.stack([across] * 2 + [angles] * (coords.shape[1] - 2), 1)

@@ -1,6 +1,5 @@
 """Raw FMCW frames: a small problem around each range-Doppler peak, all solved in one batch."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -14,15 +13,15 @@ from torchsbl.frames.channels import Channels, fit_channels
 from torchsbl.frames.detections import Detections
 from torchsbl.frames.layout import Layout, checked_radar
 from torchsbl.frames.patches import Patches
-from torchsbl.frames.peaks import Background, Peaks, find_peaks
-from torchsbl.frames.points import WORTH_A_FIT
-from torchsbl.frames.spectrum import without_offset
+from torchsbl.frames.peaks import Peaks
+from torchsbl.frames.points import WORTH_A_FIT, Points
+from torchsbl.frames.survey import Survey
 from torchsbl.model.tensors import TensorLike, as_tensor, indices, positive_integer
 from torchsbl.model.waveforms import Chirp
 from torchsbl.solver.threshold import peak_ratio
 
 _SAMPLES_AT_ONCE = 2**22
-_PILE = 16  # equal extremes that are no accident of rounding
+_DEAD = 0.1  # an amplitude gain: 20 dB down
 _SLOTS = 256
 _CLIPPED = 1e-3  # share of a frame's samples, beyond which harmonics and products pass for echoes
 _FALSE_ALARM = 1e-3  # for an estimator that has no such setting
@@ -72,8 +71,35 @@ class FrameEstimator(nn.Module):
         return whole._map(lambda tensor: tensor.reshape((*adc.shape[:-4], *tensor.shape[1:])))
 
     def _estimate(self, layout: Layout, adc: Tensor) -> Estimate:
-        frames, real = len(adc), not adc.is_complex()
-        peaks, background, finite, clipped = _survey(layout, adc)
+        survey = Survey.of(layout, adc)
+        patches, points, channels = self._fit(layout, survey.peaks, len(adc))
+        detections = Detections.of(patches, points, channels).distinct(layout)
+        frame, fields = detections.in_units(layout, self.chirp.range_bias, real=not adc.is_complex())
+        fields["amplitudes"] = fields["amplitudes"] * survey.scale[frame, None]
+        counts = torch.bincount(frame, minlength=len(adc))
+        width = self.max_detections or max(int(counts.max()), _SLOTS)
+        status = torch.full_like(counts, Status.OK)
+        status[counts > width] = Status.COMPONENT_LIMIT
+        status[patches.frame[points.cut_short]] = Status.COMPONENT_LIMIT
+        status[channels.unsound | (survey.clipped > _CLIPPED * adc[0].numel())] = Status.MODEL_MISMATCH
+        status[survey.noise.isnan()] = Status.NON_FINITE_SAMPLES
+        slot = torch.arange(len(frame), device=frame.device) - (counts.cumsum(0) - counts)[frame]
+        slotted: dict[str, Any] = {}
+        for name, values in fields.items():
+            slotted[name] = values.new_zeros(len(adc), width, *values.shape[1:])
+            slotted[name][frame[slot < width], slot[slot < width]] = values[slot < width]
+        return Estimate(
+            axes=(*(axis.name for axis in layout.axes[2:]), *["doppler"] * (layout.loops > 1), "range"),
+            noise_variance=survey.noise * survey.scale.square(),
+            clutter_to_noise=torch.zeros_like(survey.noise),
+            status=status,
+            monostatic=layout.radar.monostatic,
+            disturbances=_disturbances(layout, channels, survey.clipped),
+            **slotted,
+        )
+
+    def _fit(self, layout: Layout, peaks: Peaks, frames: int) -> tuple[Patches, Points, Channels]:
+        """Scan every peak, fit the channels to the strongest, and then find the points of all."""
         threshold = peak_ratio(getattr(self.estimator, "false_alarm", _FALSE_ALARM), 1, layout.axes)
         patches = Patches.of(layout, peaks)
         aliases = Aliases.of(patches)
@@ -85,80 +111,15 @@ class FrameEstimator(nn.Module):
             patches, aliases = patches.with_gains(gains), aliases.with_gains(patches, gains)
         floor = channels.floor[patches.frame] / layout.freedom + _ROUNDING
         patches = replace(patches, noise=patches.thermal + patches.samples * floor)
-        patches, points = fit_aliases(patches, aliases, threshold, self.estimator.max_components)
-        detections = Detections.of(patches, points, channels).distinct(layout)
-        frame, fields = detections.in_units(layout, background.spread, self.chirp.range_bias, real)
-        counts = torch.bincount(frame, minlength=frames)
-        width = self.max_detections or max(int(counts.max()), _SLOTS)
-        status = torch.full_like(counts, Status.OK)
-        status[counts > width] = Status.COMPONENT_LIMIT
-        status[patches.frame[points.cut_short]] = Status.COMPONENT_LIMIT
-        status[channels.unsound | (clipped > _CLIPPED * adc[0].numel())] = Status.MODEL_MISMATCH
-        status[~finite] = Status.NON_FINITE_SAMPLES
-        slot = torch.arange(len(frame), device=frame.device) - (counts.cumsum(0) - counts)[frame]
-        slotted: dict[str, Any] = {
-            name: v.new_zeros(frames, width, *v.shape[1:]) for name, v in fields.items()
-        }
-        for name, values in fields.items():
-            slotted[name][frame[slot < width], slot[slot < width]] = values[slot < width]
-        noise = background.noise.double().where(finite, torch.nan)
-        angles = tuple(axis.name for axis in layout.axes[2:])
-        return Estimate(
-            axes=(*angles, *["doppler"] * (layout.loops > 1), "range"),
-            noise_variance=noise,
-            clutter_to_noise=torch.zeros_like(noise),
-            status=status,
-            monostatic=layout.radar.monostatic,
-            disturbances=_disturbances(channels, clipped),
-            **slotted,
-        )
+        return *fit_aliases(patches, aliases, threshold, self.estimator.max_components), channels
 
 
-def _survey(layout: Layout, adc: Tensor) -> tuple[Peaks, Background, Tensor, Tensor]:
-    """The peaks of all frames and their backgrounds; which frames are finite; their clipped samples."""
-    sidelobes = [kernel.sidelobes.to(layout.rates) for kernel in layout.kernels]
-    found, finite, clipped = [], [], []
-    # One frame fits a processor's cache, and its transform is no longer needed once its peaks are cut out.
-    noise = None if layout.radar.noise_variance is None else float(layout.radar.noise_variance)
-    for number, frame in enumerate(adc):
-        frame = frame.to(
-            layout.rates.device, layout.gains.dtype if frame.is_complex() else layout.rates.dtype
-        )
-        parts = torch.view_as_real(frame.resolve_conj()) if frame.is_complex() else frame
-        low, high = parts.aminmax()
-        finite.append((high - low).isfinite())
-        clipped.append(_clipped(parts, float(low), float(high)))
-        if not finite[-1]:
-            frame = torch.zeros_like(frame)
-        elif not frame.is_complex():
-            frame = without_offset(frame)
-        found.append(find_peaks(frame, number, noise, (sidelobes[0], sidelobes[1])))
-    peaks, backgrounds = (
-        [torch.cat(c) for c in zip(*(vars(p).values() for p in parts), strict=True)]
-        for parts in zip(*found, strict=True)
-    )
-    return (
-        Peaks(*peaks),
-        Background(*backgrounds),
-        torch.stack(finite),
-        torch.tensor(clipped, device=layout.rates.device),
-    )
-
-
-def _clipped(parts: Tensor, low: float, high: float) -> int:
-    """How many of the real `parts` pile up at their extremes, where an unclipped signal thins out."""
-    count = 0
-    for rail in (low, high) if 0 < high - low < math.inf else ():
-        if (piled := int(torch.count_nonzero(parts == rail))) >= _PILE:
-            gaps = (parts - rail).abs()
-            band = max(0.01 * (high - low), float(gaps[gaps > 0].min()))
-            count += piled * (2 * piled > int(torch.count_nonzero(gaps <= band)))
-    return count
-
-
-def _disturbances(channels: Channels, clipped: Tensor) -> dict[str, Tensor]:
+def _disturbances(layout: Layout, channels: Channels, clipped: Tensor) -> dict[str, Tensor]:
     found = {
         "element_errors": (channels.error.double() / 2).sqrt() * channels.fitted,
         "clipped_samples": clipped,
     }
+    sizes = channels.gains.abs().double().unflatten(1, (layout.aliases, -1))
+    for name, gains in (("faulty_transmitters", sizes.mean(2)), ("faulty_receivers", sizes.mean(1))):
+        found[name] = torch.complex((gains - 1) * (gains < _DEAD), 0 * gains)
     return {name: values for name, values in found.items() if values.any()}

@@ -12,6 +12,7 @@ from torchsbl.geometry import locate, velocity
 from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import positive
 
+OUTLINE = 10**-1.5  # of an object's strongest detection: weaker ones are placed too poorly to bound it
 _LENGTH_PER_SPEED = 0.25  # seconds: fast things are long, and a car's scattering centres lie metres apart
 _RIGID, _RIGID_SHARE = 0.4, 0.1  # m/s, and of the speed: the parts of a body are seen from different angles
 # A part with this much of a body's power may be a limb or a wheel: from standing still to twice as fast.
@@ -30,7 +31,8 @@ class Objects:
     Attributes:
         position: in the world frame, [..., N, 2 or 3]. NaN if the radar measures no angle.
         covariance: of `position`: the detections' own and their scatter, [..., N, 2 or 3, 2 or 3].
-        extent: the sides of the box around the detections, along the world's axes, [..., N, 2 or 3].
+        extent: the sides of the box, along the world's axes, around the detections that are within 15 dB
+            of the strongest, [..., N, 2 or 3].
         range, velocity: half the path, and the rate at which that shortens, [..., N].
         velocity_std: the detections' own and their scatter, [..., N].
         power: the sum of |β|², [..., N].
@@ -133,7 +135,7 @@ def _summary(group: _Targets) -> dict[str, Any]:
         "covariance": np.einsum(
             "n,nij->ij", weights, group.covariance + offsets[:, :, None] * offsets[:, None]
         ),
-        "extent": np.ptp(group.position, axis=0),
+        "extent": np.ptp(group.position[group.power > OUTLINE * group.power.max()], axis=0),
         "range": weights @ group.range,
         "velocity": speed,
         "velocity_std": np.sqrt(weights @ (group.speed_std**2 + (group.speed - speed) ** 2)),

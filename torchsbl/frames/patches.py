@@ -15,8 +15,9 @@ from torchsbl.model.tensors import abs2, cholesky, energy, phasor, take
 from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.problem import Problem
 
-_APART = 0.75  # cells
+_APART = 1.25  # cells
 _PLAINLY = 4.0  # times less left over. A beam leaves up to 5% of a point, and 35% or more of its alias
+_SURELY = 25.0  # times the noise, on top of that: about the threshold for a point
 _NULLED = 0.01  # of an atom's energy: what the whitening leaves less of is not worth a point
 
 
@@ -93,7 +94,8 @@ class PatchDictionary(Dictionary):
     def peak(self, samples: Tensor, points: Tensor) -> Tensor:
         """The coordinates [P, 1, D] of the highest peak of `samples` [P, channels, T], which `points` leave.
 
-        It shares the patch's alias, unless it lies in a cell of its own and is plainly one point at another.
+        The noise has unit variance. The peak shares the patch's alias, unless it lies in a cell of its own
+        and is plainly one point at another.
         """
         place, heard = self.best_cell(samples, REACH)
         power, angles = self.layout.scan(heard)
@@ -101,7 +103,7 @@ class PatchDictionary(Dictionary):
         gaps = (place[:, None] - points[..., :2]).abs()
         apart = (gaps[..., 1].maximum(self.layout.in_cell(gaps[..., 0]).abs()) > _APART).all(1)
         left = energy(heard)
-        fold = fold * (apart & (left - power[:, 0] > _PLAINLY * (left - best)))
+        fold = fold * (apart & (left - power[:, 0] > _PLAINLY * (left - best) + _SURELY))
         place[:, 0] += self.layout.folds[fold]
         return torch.cat([place[:, None], take(angles, fold[:, None])], -1)
 

@@ -1,6 +1,7 @@
 """The peaks of a frame's range-Doppler map, each with the noise and interference that it lies in."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -8,11 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsbl.frames.spectrum import FEW_LOOPS, REACH, range_doppler
+from torchsbl.frames.spectrum import FEW_LOOPS, REACH, Kernel, range_doppler
 from torchsbl.model.tensors import abs2, energy, indices
 
-# The chance that noise makes a cell a candidate. With 8 channels that costs a target at the threshold
-# of the coherent test about 1 dB, and leaves some 50 candidates in 32,000 cells.
+# The chance that noise makes a cell a candidate. The fit decides; this only has to keep them few.
 _WORTH_A_LOOK = 1e-3
 _LEAST_RATIO = 7.0  # over the noise. The windows and the grid take no more than 5 dB of a threshold of 22
 _SHOULDER = 2.0  # times that level: in noise alone every cell is a peak in its own beam
@@ -48,79 +48,100 @@ class Peaks:
     along_range: Tensor
     still_power: Tensor
 
-    def select(self, chosen: Tensor) -> "Peaks":
-        return Peaks(*(tensor[chosen] for tensor in vars(self).values()))
+    @classmethod
+    def cat(cls, parts: Sequence["Peaks"]) -> "Peaks":
+        return cls(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 @dataclass(frozen=True)
-class Background:
-    """Of each frame, [frames]: the noise variance, and the rms Doppler of the still clutter in cells."""
+class Spectrum:
+    """One frame, transformed. With few loops its map is one row, their sum, which counts as still.
 
-    noise: Tensor
-    spread: Tensor
-
-
-def find_peaks(
-    adc: Tensor, frame: int, noise: float | None, sidelobes: tuple[Tensor, Tensor]
-) -> tuple[Peaks, Background]:
-    """Those of one frame [loops, tx, rx, samples], whose noise variance may be known.
-
-    Args:
-        frame: the number to give them.
-        sidelobes: those of the Doppler and of the range window.
+    Attributes:
+        cube: [loops, channels, bins].
+        power: the map, summed over `looks` samples, [rows, bins].
+        thermal: the noise variance, [bins].
+        level: the power that is worth a look, [bins].
+        reach: the bins that hold echoes; beyond it real samples only mirror them.
     """
-    cube = range_doppler(adc[None])[0]
-    loops, channels, bins = cube.shape
-    parts = torch.view_as_real(cube).flatten(2).square().sum(1)
-    power = parts[:, ::2] + parts[:, 1::2]
-    few = loops <= FEW_LOOPS
-    power, looks = (power.sum(0, keepdim=True), loops * channels) if few else (power, channels)
-    thermal = _thermal(power, looks) if noise is None else torch.full_like(power[0], noise)
-    thermal = thermal.clamp_min(_ROUNDING * power.max() / looks + torch.finfo(power.dtype).tiny ** 0.5)
-    level = thermal * _gamma_quantile(looks, 1 - _WORTH_A_LOOK)
-    still = power[0]
-    wanted = torch.arange(bins, device=cube.device) <= (bins if adc.is_complex() else bins // 2)
-    least = level.where(wanted, torch.inf)
-    columns = _local_maxima(cube.reshape(1, -1, bins) if few else cube[:1], power[:1], least)[1]
-    moving, row, column = (0 * power, columns[:0], columns[:0]) if few else _movers(cube, power, least)
-    skirt = _skirt(moving, still, level, columns)
-    row, column = torch.cat([0 * columns, row]), torch.cat([columns, column])
-    own, image = (torch.where(row == 0, still[c], moving[r, c]) for r, c in ((row, column), (-row, -column)))
-    beam = cube[abs2(cube[:, :, column]).sum(1).argmax(0) if few else row, :, column]
-    beam = beam * energy(beam).clamp_min(torch.finfo(power.dtype).tiny).rsqrt()[:, None]
-    local = thermal[column] * _colour(cube, thermal, beam)
-    local = local if few else _ridge(cube, row, column, beam, local)
-    kept = indices((own - looks * thermal[column] > _LEAST_RATIO * local) & (own > _IMAGE * image))
-    row, column, own, local = row[kept], column[kept], own[kept, None], local[kept]
-    is_still = row == 0
-    near = torch.arange(-REACH, REACH + 1, device=cube.device)
-    rows = (row[:, None] + (torch.arange(loops, device=cube.device) - loops // 2 if few else near)) % loops
-    around = (column[:, None] + near) % bins
-    samples = cube[rows[:, :, None], :, around[:, None]].conj().resolve_conj()
-    # Everything beyond the cells that are fitted is interference, as strong as the map shows it.
-    excess = (moving - level).clamp_min(0)
-    along_range = (still - level).clamp_min(0) * is_still[:, None] + excess[rows % len(excess)].amax(1)
-    along_range = _outside(along_range, column, own * sidelobes[1])
-    along_doppler, still_power = own.new_zeros(len(row), loops), 0 * local
-    if not few:
-        along_doppler = _outside(excess.T[around].amax(1), row, own * sidelobes[0])
-        clutter = still[column, None] * skirt + _sidebands(cube, excess, still, row, column)
-        along_doppler += _from(clutter, row) * ~is_still[:, None]
-        still_power = still[around].amax(1) * ~is_still
-    signed = (row + loops // 2) % loops - loops // 2
-    peaks = Peaks(
-        0 * row + frame, signed, column, is_still, samples, local, along_doppler, along_range, still_power
-    )
-    cells = torch.fft.fftfreq(len(skirt), 1 / len(skirt), dtype=skirt.dtype, device=skirt.device)
-    # A still echo that is δ cells off leaves (0.75 δ)² of its power in the cell on either side.
-    spread = ((skirt * cells.square())[cells.abs() <= REACH].sum() / (2 * 0.75**2)).sqrt()
-    typical = thermal[_in_band(thermal, wanted)].median() * (power.max() > 0)
-    return peaks, Background(typical[None], spread[None])
 
+    cube: Tensor
+    power: Tensor
+    looks: int
+    thermal: Tensor
+    level: Tensor
+    reach: int
 
-def _in_band(thermal: Tensor, wanted: Tensor) -> Tensor:
-    """The bins that the receiver passes: those within 10 dB of the upper quartile of the noise."""
-    return wanted & (thermal >= 0.1 * thermal[wanted].quantile(0.75))
+    @classmethod
+    def of(cls, adc: Tensor, noise: float | None) -> "Spectrum":
+        """Of `adc` [loops, tx, rx, samples], whose `noise` variance may be known."""
+        cube = range_doppler(adc[None])[0]
+        loops, looks, bins = cube.shape
+        parts = torch.view_as_real(cube).flatten(2).square().sum(1)
+        power = parts[:, ::2] + parts[:, 1::2]
+        if loops <= FEW_LOOPS:
+            power, looks = power.sum(0, keepdim=True), loops * looks
+        thermal = _thermal(power, looks) if noise is None else torch.full_like(power[0], noise)
+        thermal = thermal.clamp_min(_ROUNDING * power.max() / looks + torch.finfo(power.dtype).tiny ** 0.5)
+        level = thermal * _gamma_quantile(looks, 1 - _WORTH_A_LOOK)
+        return cls(cube, power, looks, thermal, level, bins if adc.is_complex() else bins // 2 + 1)
+
+    def typical_noise(self) -> float:
+        """The median over the bins that the receiver passes: those within 10 dB of the upper quartile."""
+        thermal = self.thermal[: self.reach]
+        return float(thermal[thermal >= 0.1 * thermal.quantile(0.75)].median() * (self.power.max() > 0))
+
+    def peaks(self, frame: int, kernels: tuple[Kernel, Kernel]) -> Peaks:
+        """Those of what is still and then those of what moves, numbered as of `frame`."""
+        cube, still, (loops, _, bins) = self.cube, self.power[0], self.cube.shape
+        few, least = len(self.power) == 1, self.level.clone()
+        least[self.reach :] = torch.inf
+        columns = _local_maxima(cube.reshape(1, -1, bins) if few else cube[:1], still[None], least)[1]
+        moving, row, column = (
+            (0 * self.power, columns[:0], columns[:0]) if few else _movers(cube, self.power, least)
+        )
+        row, column = torch.cat([0 * columns, row]), torch.cat([columns, column])
+        own, image = (
+            torch.where(row == 0, still[c], moving[r, c]) for r, c in ((row, column), (-row, -column))
+        )
+        noise = self._noise_at(row, column)
+        kept = indices(
+            (own - self.looks * self.thermal[column] > _LEAST_RATIO * noise) & (own > _IMAGE * image)
+        )
+        row, column, own, noise, is_still = (
+            row[kept],
+            column[kept],
+            own[kept, None],
+            noise[kept],
+            row[kept] == 0,
+        )
+        rows, around = (
+            (row[:, None] + kernels[0].offsets) % loops,
+            (column[:, None] + kernels[1].offsets) % bins,
+        )
+        samples = cube[rows[:, :, None], :, around[:, None]].conj().resolve_conj()
+        # Everything beyond the cells that are fitted is interference, as strong as the map shows it.
+        excess = (moving - self.level).clamp_min(0)
+        along_range = (still - self.level).clamp_min(0) * is_still[:, None] + excess[rows % len(excess)].amax(
+            1
+        )
+        along_range = _outside(along_range, column, own * kernels[1].sidelobes.to(own))
+        along_doppler, still_power = own.new_zeros(len(row), loops), 0 * noise
+        if not few:
+            along_doppler = _outside(excess.T[around].amax(1), row, own * kernels[0].sidelobes.to(own))
+            clutter = still[column, None] * _skirt(excess, still, columns) + _sidebands(excess, still, column)
+            along_doppler += _from(clutter, row) * ~is_still[:, None]
+            still_power = still[around].amax(1) * ~is_still
+        cell = 0 * row + frame, (row + loops // 2) % loops - loops // 2, column
+        return Peaks(*cell, is_still, samples, noise, along_doppler, along_range, still_power)
+
+    def _noise_at(self, row: Tensor, column: Tensor) -> Tensor:
+        """The variance [P] of the noise in the beam of each of these cells."""
+        cube, few = self.cube, len(self.power) == 1
+        beam = cube[abs2(cube[:, :, column]).sum(1).argmax(0) if few else row, :, column]
+        beam = beam * energy(beam).clamp_min(torch.finfo(self.power.dtype).tiny).rsqrt()[:, None]
+        noise = self.thermal[column] * _colour(cube, self.thermal, beam)
+        return noise if few else _ridge(cube, row, column, beam, noise)
 
 
 def _gamma_quantile(looks: int, probability: float) -> float:
@@ -185,17 +206,17 @@ def _local_maxima(cube: Tensor, power: Tensor, level: Tensor) -> tuple[Tensor, T
     return row[peak], column[peak]
 
 
-def _skirt(moving: Tensor, still: Tensor, level: Tensor, columns: Tensor) -> Tensor:
+def _skirt(excess: Tensor, still: Tensor, columns: Tensor) -> Tensor:
     """The clutter's spectrum [rows]: the share of their power that most strong still echoes have there."""
     if len(columns) < 3:
-        return torch.zeros_like(moving[:, 0])
+        return torch.zeros_like(excess[:, 0])
     columns = columns[still[columns].topk(min(len(columns), _WITNESSES)).indices]
-    skirt = ((moving[:, columns] - level[columns]).clamp_min(0) / still[columns]).median(1).values
+    skirt = (excess[:, columns] / still[columns]).median(1).values
     skirt[0] = 0
     return skirt
 
 
-def _sidebands(cube: Tensor, excess: Tensor, still: Tensor, row: Tensor, column: Tensor) -> Tensor:
+def _sidebands(excess: Tensor, still: Tensor, column: Tensor) -> Tensor:
     """What phase noise, drift and spurs of the still echoes put in each peak's range bin, [P, rows].
 
     They modulate an echo, so they come from its direction and mirror each other in Doppler.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsbl.frames.patches import PatchDictionary, Patches
+from torchsbl.frames.spectrum import FEW_LOOPS
 from torchsbl.model.atoms import Atoms
 from torchsbl.model.tensors import diagonal, energy, indices, pad_slots
 from torchsbl.solver.evidence import Evidence, Posterior
@@ -16,13 +17,14 @@ from torchsbl.solver.refine import descend
 from torchsbl.solver.state import State
 
 # Nats that a further step may still promise. One more step is then taken unseen, within the cells below.
-_TOLERANCE, _LAST_STEP = 0.25, 0.15
+_TOLERANCE, _LAST_STEP = 1.0, 0.15
 _STEPS = 10  # a point that still moves after these lies in a flat valley, which its covariance shows
 WORTH_A_FIT = 0.7  # of the threshold: what a scan of half cells and quarter beams may leave of a peak
 _PLAIN = 0.3  # of a patch: a point that explains this much more is real, whatever the model misses
 _FREE = 1e-6  # a ridge that leaves an amplitude free
 _PLACED = 0.5  # cells: the largest deviation in range or angle
-_STANDS_OUT = 0.25  # of what is left above the noise. Where no point holds as much, the rest is diffuse
+# Of what is left above the noise: where no point holds as much, the rest is diffuse, as clutter mostly is.
+_STANDS_OUT, _STANDS_OUT_OF_CLUTTER = 0.2, 0.4
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def one_more(state: State, posterior: Posterior) -> tuple[State, Tensor]:
     dictionary = posterior.evidence.dictionary
     assert isinstance(dictionary, PatchDictionary)
     halved, ratio = split(state, posterior, state.active)
-    peak = dictionary.peak(posterior.residual()[:, 0], state.coords)
+    peak = dictionary.peak(posterior.residual()[:, 0] * posterior.noise.rsqrt()[:, None, None], state.coords)
     grown, best = add_several(state, posterior, peak, state.active[:, :1], 1, math.inf)
     wins = indices(best >= ratio)
     return halved.updated(wins, grown.select(wins)), ratio.maximum(best)
@@ -104,16 +106,17 @@ def fit_points(patches: Patches, start: Tensor, threshold: float, most: int) -> 
     price = threshold - 1 - math.log(threshold)  # the evidence that a lone point gains at the threshold
     points = _points(replace(state, active=paid[:, None].clone()), posterior, price)
     chosen = torch.arange(len(patches), device=start.device)
+    clutter = patches.still & (patches.dictionary.layout.loops > FEW_LOOPS)
+    share = torch.where(clutter, _STANDS_OUT_OF_CLUTTER, _STANDS_OUT).to(patches.noise)
     while True:
-        evidence = posterior.evidence
-        assert evidence.noise is not None
-        left = posterior.misfit / evidence.noise - evidence.samples
+        thermal = patches.thermal[chosen] / posterior.noise
+        left = posterior.misfit / posterior.noise - patches.samples * thermal
         # No point can pay where all that is left, with three deviations of the noise's energy, is too little.
-        if not len(going := indices(paid & (left + 3 * math.sqrt(evidence.samples) > threshold))):
+        if not len(going := indices(paid & (left + 3 * math.sqrt(patches.samples) * thermal > threshold))):
             return points
         chosen, left, posterior = chosen[going], left[going], posterior.select(going)
         state, ratio = one_more(state.select(going), posterior)
-        level = (threshold * (1 + left.clamp_min(0) / evidence.samples)).maximum(_STANDS_OUT * left)
+        level = (threshold * (1 + left.clamp_min(0) / patches.samples)).maximum(share[chosen] * left)
         if state.active.shape[1] > most:
             points.cut_short[chosen] = ratio > level
             return points

@@ -113,7 +113,11 @@ def _detection_columns(scene: Report) -> list[_Column]:
             )
     for spare in ("doppler", "kind"):  # the velocity and the label say the same
         columns = columns if _fits(columns) else [column for column in columns if column[0] != spare]
-    return columns
+    # A position's errors follow from the others'.
+    bare = [
+        [cell.partition(" ±")[0] for cell in column] if column[0] in "xyz" else column for column in columns
+    ]
+    return bare if _fits(bare) and not _fits(columns) else columns
 
 
 def _fits(columns: list[_Column]) -> bool:

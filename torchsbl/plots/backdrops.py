@@ -38,15 +38,17 @@ def range_angle(
     """
     loops, tx = adc.shape[:2]
     ranges, cube = _cube(chirp, adc)
-    # A mover turns between the chirps of one loop; left in, that would pass for an angle.
-    turns = torch.outer(torch.fft.fftfreq(loops, device="cpu"), torch.arange(tx, device="cpu") / tx)
-    cube = cube * phasor(-2 * math.pi * turns)[:, None, :, None]
+    # A mover turns between the chirps of one loop, by a step that depends on its alias.
+    steps = torch.fft.fftfreq(loops, device="cpu")[:, None] + torch.arange(tx, device="cpu")
+    turns = phasor(-2 * math.pi * steps[..., None] * torch.arange(tx, device="cpu") / tx).to(cube.dtype)
     angles = _angles(181, limit)
     sent, received = (a.response(angles).detach().cpu().conj().to(cube.dtype).T for a in (radar.tx, radar.rx))
     power = torch.zeros(len(ranges), len(angles), device="cpu")
-    for doppler in cube:
+    for doppler, aliases in zip(cube, turns, strict=True):
         beams = doppler @ received
-        power = power.maximum(abs2((sent * beams).sum(1)) if radar.monostatic else abs2(beams).sum(1))
+        power = power.maximum(
+            abs2(aliases @ (sent * beams)).amax(1) if radar.monostatic else abs2(beams).sum(1)
+        )
     return ranges, angles.numpy(), power.numpy()
 
 

@@ -11,6 +11,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse, Rectangle
 
+from torchsbl.frames.objects import OUTLINE
 from torchsbl.geometry import can_locate, velocity
 from torchsbl.io.capture import Capture
 from torchsbl.io.report import COVARIANCE, Columns
@@ -36,7 +37,8 @@ STYLES: dict[str, dict[str, Any]] = {
 }
 _RING: dict[str, Any] = {"facecolors": "none", "edgecolors": "k", "linewidths": 0.7, "s": 70, "zorder": 5}
 _NINETY_FIVE = math.sqrt(-2 * math.log(0.05))
-_SHALLOWEST_DB, _SCAN_DB, _DEEPEST_DB = 20, 50, 80  # below the peak
+_SCAN_DB, _DEEPEST_DB = 50, 140  # below the peak
+_SHOWN_DB = 30
 _MOST_LABELS = 8
 
 
@@ -117,11 +119,17 @@ def _half_width(scene: Shown, key: str) -> int:
 
 
 def _number_targets(axes: Axes, found: Columns, x: np.ndarray, y: np.ndarray) -> None:
-    """A target has the table's number in every panel. Of a crowd, only the strongest are numbered."""
-    names = labels(found["kind"])
-    for turn, index in enumerate(np.flatnonzero(found["kind"] == "target")[:_MOST_LABELS]):
+    """A target has the table's number in every panel.
+
+    Of a crowd only the strongest are numbered, and of an object only its strongest.
+    """
+    names, targets = labels(found["kind"]), np.flatnonzero(found["kind"] == "target")
+    if "object" in found and len(targets) > _MOST_LABELS:
+        owners = [owner or 0 for owner in found["object"][targets]]
+        targets = targets[[owners.index(owner) for owner in sorted(set(owners) - {0})]]
+    for turn, index in enumerate(targets[:_MOST_LABELS]):
         if np.isfinite(x[index] + y[index]):
-            offset = (-12, 5) if turn % 2 else (7, 5)
+            offset = ((7, 5), (-12, 5), (7, -12), (-12, -12))[turn % 4]
             axes.annotate(names[index], (x[index], y[index]), offset, textcoords="offset points", zorder=6)
 
 
@@ -147,11 +155,14 @@ def _map(axes: Axes, scene: Shown, up: str) -> None:
 def _ellipses(axes: Axes, centres: np.ndarray, covariances: np.ndarray) -> float:
     """Draw them magnified until they can be seen, and say by how much."""
     known = np.isfinite(covariances).all((1, 2))
+    # One that is wider than the map would only veil the others.
+    span = max(axes.dataLim.width, axes.dataLim.height)
+    known &= 2 * _NINETY_FIVE * np.sqrt(np.trace(covariances, axis1=1, axis2=2)) < span
     if not known.any():
         return 1.0
     variances, directions = np.linalg.eigh(covariances[known])
     sizes = 2 * _NINETY_FIVE * np.sqrt(variances.clip(1e-18))
-    room = 0.12 * max(axes.dataLim.width, axes.dataLim.height) / np.quantile(sizes[:, 1], 0.9)
+    room = 0.12 * span / np.quantile(sizes[:, 1], 0.9)
     factor = max(f for power in range(5) for step in (1, 2, 5) if (f := step * 10**power) <= max(room, 1))
     for centre, (minor, major), turn in zip(centres[known], factor * sizes, directions, strict=True):
         angle = math.degrees(math.atan2(turn[1, 1], turn[0, 1]))
@@ -160,16 +171,24 @@ def _ellipses(axes: Axes, centres: np.ndarray, covariances: np.ndarray) -> float
 
 
 def _objects(axes: Axes, scene: Shown, centres: np.ndarray) -> None:
-    """A box around the detections of each object, the strongest with their number and velocity."""
+    """The extent of each object as a box, the strongest with their numbers."""
     assert scene.objects is not None
     margin = 0.015 * max(axes.dataLim.width, axes.dataLim.height)
-    for number, speed in zip(scene.objects["id"], scene.objects["velocity_mps"], strict=True):
-        own = centres[scene.found["object"] == number]
+    for number in scene.objects["id"]:
+        power = np.where(scene.found["object"] == number, scene.found["power_db"], -np.inf)
+        own = centres[power > power.max() + 10 * math.log10(OUTLINE)]
         low, high = own.min(0) - margin, own.max(0) + margin
         axes.add_patch(Rectangle(low, *(high - low), fill=False, ec="0.15", lw=0.9, zorder=5, label="object"))
         if number <= _MOST_LABELS:
-            text = f"{number}: {speed:+.1f} m/s"
-            axes.annotate(text, high, (2, 1), textcoords="offset points", fontsize="small", zorder=6)
+            text, corner = f"object {number}", (high[0], low[1] if number % 2 else high[1])
+            axes.annotate(
+                text,
+                corner,
+                (2, -8 if number % 2 else 1),
+                textcoords="offset points",
+                fontsize="small",
+                zorder=6,
+            )
     axes.set_title("objects", fontsize="medium")
 
 
@@ -178,7 +197,7 @@ def _range_angle(axes: Axes, scene: Shown) -> None:
     if (capture := scene.capture) and capture.adc is not None and capture.chirp is not None:
         limit = math.radians(_half_width(scene, "aoa_deg"))
         ranges, angles, power = range_angle(scene.radar, capture.chirp, capture.adc[scene.index], limit)
-        _backdrop(axes, np.degrees(angles), ranges, power, "matched filter, best velocity (dB)")
+        _backdrop(axes, np.degrees(angles), ranges, power, "best velocity", saturate=False)
 
 
 def _range_doppler(axes: Axes, scene: Shown) -> None:
@@ -193,7 +212,7 @@ def _range_doppler(axes: Axes, scene: Shown) -> None:
     reach = max(period / 2, 1.1 * abs(_as_heard(scene).found["velocity_mps"]).max(initial=0))
     folds = np.arange(-math.ceil(reach / period), math.ceil(reach / period) + 1)
     tiled = (period * folds[:, None] + speeds).ravel()
-    _backdrop(axes, tiled, ranges, np.tile(power, len(folds)), "range-Doppler map (dB)")
+    _backdrop(axes, tiled, ranges, np.tile(power, len(folds)), "all channels", saturate=True)
     for edge in period * (folds[1:] - 0.5):
         axes.axvline(edge, color="0.3", linewidth=0.8, linestyle="--")
     axes.set_xlim(-reach, reach)
@@ -213,14 +232,16 @@ def _as_heard(scene: Shown) -> Shown:
     return replace(scene, found=heard(scene.found), truth=scene.truth and heard(scene.truth))
 
 
-def _backdrop(axes: Axes, across: np.ndarray, ranges: np.ndarray, power: np.ndarray, label: str) -> None:
-    """Greys from the median, which is noise, to beyond the peak, so that markers show on it."""
+def _backdrop(
+    axes: Axes, across: np.ndarray, ranges: np.ndarray, power: np.ndarray, label: str, saturate: bool
+) -> None:
+    """Greys from the peak down; or, to show faint echoes, from the noise up while strong ones `saturate`."""
     level = _decibels(power, _DEEPEST_DB)
-    level = level - level.max()
-    least = min(np.median(level), -_SHALLOWEST_DB)
-    style: dict[str, Any] = {"cmap": "Greys", "vmin": least, "vmax": -0.15 * least, "rasterized": True}
+    level = level - np.quantile(level, 0.75)  # the receiver's filters may have emptied half of the bins
+    top = _SHOWN_DB if saturate else max(level.max(), _SHOWN_DB)
+    style: dict[str, Any] = {"cmap": "Greys", "vmin": top - _SHOWN_DB - 2, "vmax": top, "rasterized": True}
     mesh = axes.pcolormesh(across, ranges, level, zorder=0, **style)
-    axes.figure.colorbar(mesh, ax=axes, label=label).ax.set_ylim(top=0)
+    axes.figure.colorbar(mesh, ax=axes, label=f"{label}: dB over the background", extend="max")
     axes.set_ylim(0, ranges[-1])
 
 
