@@ -39,11 +39,14 @@ class Gates:
     log_prior: Callable[[Tensor], Tensor] | None = None
     softness: float = 0.0
 
-    def worth(self, ratio: Tensor, coords: Tensor) -> Tensor:
-        """The share of the price [batch, K] that points of power `ratio` at `coords` [batch, K, D] pay."""
+    def worth(self, ratio: Tensor, coords: Tensor | None = None) -> Tensor:
+        """The share of the price [batch, K] that points of power `ratio` pay.
+
+        The prior counts at `coords` [batch, K, D]. A split has none, for it searches no place.
+        """
         gain = point_gain(ratio, self.snapshots)
         price = self.snapshots * (self.sure - 1 - math.log(self.sure))
-        return (gain if self.log_prior is None else gain + self.log_prior(coords)) / price
+        return (gain if self.log_prior is None or coords is None else gain + self.log_prior(coords)) / price
 
     def preference(self, coords: Tensor) -> Tensor:
         """The factor [batch, K] on a power ratio that is worth as much as the prior, near the threshold."""
@@ -126,7 +129,7 @@ def split(fit: Fit, gates: Gates, share: Tensor, rival: Tensor | float, width: i
     slot, offset, ratio = best_split(fit.posterior, grid.presence > 0)
     coords, power, presence = (take(values, slot) for values in (grid.coords, grid.power, grid.presence))
     allowed = (ratio > rival) & ((grid.presence > 0).sum(1, keepdim=True) < width)
-    taken = gates.presence(gates.worth(fit.beyond_pending(ratio), coords), share) * allowed * presence
+    taken = gates.presence(gates.worth(fit.beyond_pending(ratio)), share) * allowed * presence
     chosen = taken * (torch.arange(grid.power.shape[1], device=slot.device) == slot)
     first = replace(
         grid, coords=grid.coords - chosen[..., None] * offset, power=grid.power * (1 - chosen / 2)
