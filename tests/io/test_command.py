@@ -127,8 +127,10 @@ def test_flags_reach_the_estimator(paper, estimate):
         "y": np.random.default_rng(0).standard_normal((40, 6, 6, 16, 2)) @ [1, 1j],
         "x": paper["x"][0],
     }
-    lax, strict = (len(columns(estimate(noise, f"--false-alarm {p}"))) for p in (0.5, 1e-6))
-    assert lax > strict == 0
+    for name in ("fast", "unrolled"):
+        flags = (f"--estimator {name} --false-alarm {p}" for p in (0.5, 1e-6))
+        lax, strict = (len(columns(estimate(noise, line))) for line in flags)
+        assert lax > strict == 0
 
 
 def scaled(keys):
@@ -183,7 +185,6 @@ def test_results_depend_on_neither_batch_order_nor_batch_size(paper, estimate, m
         ("estimate a.npz --window-step 8", "--window-step needs --window"),
         ("estimate a.npz --device cuda:99", "--device must be available"),
         ("estimate a.npz --false-alarm 2", "must be a probability between 0 and 1, got 2"),
-        ("estimate a.npz --false-alarm 0.1 --estimator unrolled", "needs --estimator fast"),
         ("simulate b.npz --scenes 0", "must be a positive integer, got 0"),
         ("simulate b.npz --scenes 100000000", "must not pass the limit"),
         ("simulate b.txt", "must end in .npz or .mat"),

@@ -50,8 +50,6 @@ def estimate(
     max_components: int | None,
 ) -> None:
     """Print the targets and clutter in a capture."""
-    if false_alarm is not None and estimator == "unrolled":
-        raise ValueError(f"--false-alarm needs --estimator fast or block-mm, got {estimator}")
     _check_device(device)
     _check_outputs({"--json": json, "--csv": csv, "--plot": plot}, [capture, *radar])
     _check_suffix("--plot", plot, _PICTURE_FORMATS)

@@ -146,7 +146,7 @@ def _add_estimate(add: Callable[..., object]) -> None:
         "--false-alarm",
         type=_number(float, 0, 1, "a probability between 0 and 1"),
         metavar="P",
-        help="the chance of a false detection in a scene of noise (not for unrolled)",
+        help="the chance of a false detection in a scene of noise",
     )
     add(
         "--max-components",
