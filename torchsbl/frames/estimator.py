@@ -20,7 +20,7 @@ from torchsbl.model.tensors import TensorLike, as_tensor, indices, positive_inte
 from torchsbl.model.waveforms import Chirp
 from torchsbl.solver.threshold import peak_ratio
 
-_SAMPLES_AT_ONCE = 2**22
+_SAMPLES_AT_ONCE = 2**23
 _DEAD = 0.1  # an amplitude gain: 20 dB down
 _SLOTS = 256
 _CLIPPED = 1e-3  # share of a frame's samples, beyond which harmonics and products pass for echoes

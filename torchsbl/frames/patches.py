@@ -18,6 +18,7 @@ from torchsbl.solver.problem import Problem
 _APART = 1.25  # cells
 _PLAINLY = 4.0  # times less left over. A beam leaves up to 5% of a point, and 35% or more of its alias
 _SURELY = 25.0  # times the noise, on top of that: about the threshold for a point
+_MANY_LOOPS = 48  # from here on, the turn between transmitters has under 0.1% of a Doppler slope's energy
 _NULLED = 0.01  # of an atom's energy: what the whitening leaves less of is not worth a point
 
 
@@ -48,7 +49,7 @@ class PatchDictionary(Dictionary):
                 space, (doppler[:, :, 0, :, None] * reach[:, :, 0, None]).flatten(2)[:, None].to(space)
             )
         # Doppler also turns the transmitters against each other: a second product, tied to its first.
-        tied = int(self.layout.aliases > 1)
+        tied = int(self.layout.aliases > 1 and self.layout.loops < _MANY_LOOPS)
         ramps = 1j * (rates - rates.mean(1, keepdim=True))
         ramps = torch.cat([torch.ones_like(ramps[:1]).expand(3, -1), ramps[2:], ramps[:tied]])
         rest = [0] * (len(ramps) - 3)

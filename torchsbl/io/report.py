@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import orjson
@@ -27,6 +27,7 @@ REPORT_VERSION = 1
 COVARIANCE = "position_covariance_m2"
 
 Columns = dict[str, np.ndarray]
+_Row = TypeVar("_Row")
 
 _SCENES_PER_BLOCK = 256
 _LEADING = ("format_version", "scene", "status", "noise_variance", "clutter_to_noise_db")  # of the CSV
@@ -60,10 +61,9 @@ class Rows:
             {k: column[starts[0] : starts[-1]] for k, column in self.columns.items()}, starts - starts[0]
         )
 
-    def by_scene(self) -> list[list[dict[str, Any]]]:
-        """Each scene's rows, as plain Python."""
-        rows = _rows(self.columns)
-        return [rows[first:last] for first, last in pairwise(self.starts.tolist())]
+    def by_scene(self, rows: list[_Row]) -> Iterator[list[_Row]]:
+        """Each scene's share of `rows`, which has an entry for every row."""
+        return (rows[first:last] for first, last in pairwise(self.starts.tolist()))
 
 
 @dataclass(frozen=True, repr=False)
@@ -141,14 +141,14 @@ class Report:
 
     def to_list(self) -> list[dict[str, Any]]:
         """The scenes as the JSON file has them."""
-        return orjson.loads(orjson.dumps(self._nested()))
+        return orjson.loads(b"[%b]" % self._as_json())
 
     def write_json(self, path: str | os.PathLike[str]) -> None:
         """Write the JSON report, atomically."""
         with atomic(Path(path)) as stream:
             stream.write(b'{"format_version":%d,"scenes":[' % REPORT_VERSION)
             for first, block in self._blocks():
-                stream.write(b"," * bool(first) + orjson.dumps(block._nested())[1:-1])
+                stream.write(b"," * bool(first) + block._as_json())
             stream.write(b"]}\n")
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
@@ -165,12 +165,15 @@ class Report:
         for first in range(0, len(self), _SCENES_PER_BLOCK):
             yield first, self.part(first, _SCENES_PER_BLOCK)
 
-    def _nested(self) -> list[dict[str, Any]]:
-        scenes = _rows(self.scenes)
+    def _as_json(self) -> bytes:
+        """The scenes, between commas."""
+        values = {name: _json_values(column) for name, column in self.scenes.items()}
         for name, rows in self.rows.items():
-            for scene, own in zip(scenes, rows.by_scene(), strict=True):
-                scene[name] = own
-        return scenes
+            own = {key: _json_values(column) for key, column in rows.columns.items()}
+            for nowhere in np.flatnonzero(np.isnan(rows.columns.get("x_m", np.zeros(0)))).tolist():
+                own[COVARIANCE][nowhere] = b"null"
+            values[name] = [b"[%b]" % b",".join(scene) for scene in rows.by_scene(_json_objects(own))]
+        return b",".join(_json_objects(values))
 
     def _as_cells(self, first: int) -> dict[str, list[Any]]:
         """Columns that are added to the format go last, so that readers by position keep working."""
@@ -180,7 +183,8 @@ class Report:
             flat[f"{'xyz'[i]}{'xyz'[j]}_covariance_m2"] = covariance[:, i, j]
         flat |= {} if owner is None else {"object": owner}
         own = {"format_version": np.full(len(self), REPORT_VERSION), "scene": first + np.arange(len(self))}
-        texts = ["; ".join(row["text"] for row in rows) for rows in self.rows["disturbances"].by_scene()]
+        found = self.rows["disturbances"]
+        texts = list(map("; ".join, found.by_scene(found.columns["text"].tolist())))
         own |= self.scenes | {"disturbances": np.array(texts)}
         cells = {name: _cells(column).repeat(counts.clip(1)) for name, column in own.items()}
         cells |= {name: np.insert(_cells(c), self.starts[:-1][counts == 0], "") for name, c in flat.items()}
@@ -193,15 +197,17 @@ def _joined(parts: list[Columns]) -> Columns:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _rows(columns: Columns) -> list[dict[str, Any]]:
-    lists = {name: column.tolist() for name, column in columns.items() if name != COVARIANCE}
-    if COVARIANCE in columns:
-        # As tuples of floats, which the garbage collector stops following; lists would cost it dearly.
-        matrices = columns[COVARIANCE]
-        nested = zip(*(zip(*row, strict=True) for row in matrices.transpose(1, 2, 0).tolist()), strict=True)
-        lists[COVARIANCE] = [None if x != x else m for x, m in zip(lists["x_m"], nested, strict=True)]
-    names = tuple(columns)
-    return [dict(zip(names, row, strict=True)) for row in zip(*map(lists.get, names), strict=True)]
+def _json_values(column: np.ndarray) -> list[bytes]:
+    """Numbers are written a column at a time, which spares a Python object for each."""
+    if column.dtype != float or not len(column):
+        return list(map(orjson.dumps, column.tolist()))
+    text = orjson.dumps(np.ascontiguousarray(column), option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
+    return text.split(b",") if column.ndim == 1 else text.replace(b"]],", b"]] ").split()
+
+
+def _json_objects(values: dict[str, list[bytes]]) -> list[bytes]:
+    template = b"{%b}" % b",".join(orjson.dumps(name).replace(b"%", b"%%") + b":%b" for name in values)
+    return [template % row for row in zip(*values.values(), strict=True)]
 
 
 def _cells(column: np.ndarray) -> np.ndarray:

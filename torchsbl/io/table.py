@@ -137,16 +137,20 @@ def _lines(columns: list[_Column]) -> Iterator[str]:
 
 
 def _plain(title: str, unit: str, values: np.ndarray, decimals: int) -> _Column:
-    return [title, unit, *(f"{value:z.{decimals}f}" if math.isfinite(value) else "-" for value in values)]
+    return [
+        title,
+        unit,
+        *(f"{value:z.{decimals}f}" if math.isfinite(value) else "-" for value in values.tolist()),
+    ]
 
 
 def _cells(values: np.ndarray, stds: np.ndarray) -> list[str]:
     """Value ± deviation, with decimals enough to show the smallest deviation."""
     known = stds[np.isfinite(stds) & (stds > 0)]
     decimals = int(np.clip(np.ceil(-np.log10(known.min() / 2)), 0, _MOST_DECIMALS)) if len(known) else 2
-    errors = [f"{std:.{decimals}f}" if std < 1e6 else f"{std:.0e}" for std in stds]
+    errors = [f"{std:.{decimals}f}" if std < 1e6 else f"{std:.0e}" for std in stds.tolist()]
     width = max(map(len, errors))
     return [
         f"{value:z.{decimals}f} ± {error:>{width}}" if math.isfinite(value) else "-"
-        for value, error in zip(values, errors, strict=True)
+        for value, error in zip(values.tolist(), errors, strict=True)
     ]
