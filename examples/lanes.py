@@ -8,7 +8,17 @@ import torch
 
 from torchsbl import FastSBL, MixturePrior, UnrolledSBL
 from torchsbl.experiments.training import prior_loss
-from torchsbl.simulation import Fixed, Scattered, Scene, Score, Simulation, Truth, paper_radar, score, simulate
+from torchsbl.simulation import (
+    Fixed,
+    Scattered,
+    Scene,
+    Score,
+    Simulation,
+    Truth,
+    paper_radar,
+    score,
+    simulate,
+)
 
 RADAR = paper_radar()  # the transmitter stands at (0, 0) m and the receiver at (95, 0) m
 LANES = np.array([[[20.0, 12.0], [45.0, 55.0]], [[75.0, 22.0], [62.0, 60.0]]])[:, ::-1]  # their ends, metres
@@ -50,7 +60,9 @@ def main(labelled: int = 256, steps: int = 200, trials: int = 4096) -> dict[str,
     """Print a row for each estimator, and return its scores on and off the lanes."""
     prior = learn(traffic(labelled, seed=0), steps)
     unseen, scores = (traffic(trials, seed=1), simulate(RADAR, FAINT, trials, seed=2)), {}
-    print("| Estimator | On the lanes: detected | False targets a scene | Anywhere: detected | False targets |")
+    print(
+        "| Estimator | On the lanes: detected | False targets a scene | Anywhere: detected | False targets |"
+    )
     print("|---" * 5 + "|")
     for name, estimator in (
         ("`FastSBL`", FastSBL(RADAR, 5 * FALSE_ALARM)),

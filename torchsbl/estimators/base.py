@@ -15,6 +15,7 @@ from torchsbl.model.ambiguity import blind_to_departure, doppler_limit
 from torchsbl.model.build import Model, checked_model, dictionary_of, flatten_scenes, model_device
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.inspection import inspect
+from torchsbl.model.matched import runs
 from torchsbl.model.radar import Radar, checked_noise, of_scenes
 from torchsbl.model.tensors import (
     TensorLike,
@@ -22,6 +23,7 @@ from torchsbl.model.tensors import (
     bulk_zeros,
     complex_of,
     is_bulky,
+    is_traced,
     pad_slots,
     positive_integer,
     take,
@@ -87,7 +89,7 @@ class Estimator(nn.Module):
     def problem(self, y: TensorLike, x: TensorLike | None = None) -> tuple[Problem, Tensor]:
         """All scenes as the solver gets them, in one flat batch, and each one's fault as a `Status`."""
         y, x, batch = self._flattened(y, x)
-        return next(self._problems(y, x, batch, len(y)))[:2]
+        return next(self._problems(y, x, batch, y.shape[0]))[:2]
 
     def _solve(self, problem: Problem) -> Solution:
         """At most `max_components` slots per scene."""
@@ -113,8 +115,7 @@ class Estimator(nn.Module):
             blind = not isinstance(model.waveform, ChannelEstimates) and blind_to_departure(x)
         noise = self._noise
         noise = of_scenes("noise_variance", noise, 0, batch) if isinstance(noise, Tensor) else noise
-        for start in range(0, y.shape[0], size):
-            chunk = slice(start, start + size)
+        for chunk in runs(y.shape[0], size):
             part = model.for_scenes(chunk, batch) if isinstance(model, Radar) else model
             stated = noise[chunk] if isinstance(noise, Tensor) else noise
             yield normalise(
@@ -180,7 +181,10 @@ def normalise(
     sound = fault == Status.OK.value
     y_scale, x_scale = y_scale.where(sound, 0.0), x_power.where(sound, 1.0).sqrt()
     inverse = 1 / y_scale.where(y_scale > 0, 1.0)
-    parts.mul_((inverse * sound)[:, None]).nan_to_num_(0.0)
+    if is_traced():  # under vmap, x alone may have the mapped axis
+        y = torch.view_as_complex((parts * (inverse * sound)[:, None]).nan_to_num(0.0).view(*y.shape, 2))
+    else:
+        parts.mul_((inverse * sound)[:, None]).nan_to_num_(0.0)
     known = radar.noise_variance if noise is None and isinstance(radar, Radar) else noise
     if isinstance(known, Tensor):
         known = known.to(inverse).flatten()

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsbl.estimate import Status
+from torchsbl.estimate import Estimate, Status
 from torchsbl.estimators.base import Estimator
 from torchsbl.estimators.block_step import Grid, fixed_point
 from torchsbl.estimators.unrolled_layers import LEAST_CAPACITY, MOVES, Layers, stages
@@ -19,7 +19,7 @@ from torchsbl.estimators.weights import PACKAGED, Weights, read_weights, write_w
 from torchsbl.model.build import Model
 from torchsbl.model.dictionary import Dictionary
 from torchsbl.model.radar import Radar
-from torchsbl.model.tensors import positive_integer, probability
+from torchsbl.model.tensors import TensorLike, positive_integer, probability
 from torchsbl.solver.problem import Problem, Solution
 from torchsbl.solver.scan import Scan
 from torchsbl.solver.threshold import peak_ratio
@@ -105,6 +105,15 @@ class UnrolledSBL(Estimator):
         if stored:
             self._load(stored.tensors, weights)
         self.eval()
+
+    def forward(self, y: TensorLike, x: TensorLike | None = None) -> Estimate:
+        """Estimate each scene; the arguments are those of every estimator."""
+        if not torch.compiler.is_dynamo_compiling():
+            return super().forward(y, x)
+        from torchsbl.estimators.unrolled_compiled import traced_call
+
+        settings = self.training, self.false_alarm, self.max_components, self.moves
+        return traced_call(self, [torch.as_tensor(part) for part in (y, x) if part is not None], settings)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the layers' settings and those of any `power_update` and `prior`, for `weights=`."""

@@ -122,7 +122,7 @@ class Layers:
         width = stage.width if "add" in self.moves else grid.power.shape[1]
         if "add" in self.moves and stage.additions:
             count = stage.additions + (_SPARE_PEAKS_WITH_PRIOR if self.gates.log_prior else _SPARE_PEAKS)
-            residual = fit.posterior.residual().detach()
+            residual = fit.posterior.residual()
             peaks = scan.peaks(evidence.dictionary, residual, count, evidence.whitening)
             peaks = climbed(evidence, residual, peaks)
             new, rival = add(fit, self.gates, _ENTRY * settings["add"], peaks, stage.additions)

@@ -6,6 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsbl.model.tensors import conjugated
+
 
 @dataclass(frozen=True)
 class Atoms:
@@ -49,7 +51,7 @@ class Atoms:
 
     @cached_property
     def _conjugates(self) -> tuple[Tensor, Tensor]:
-        return self.space.flatten(1, 2).conj_physical(), self.time.flatten(1, 2).conj_physical()
+        return conjugated(self.space.flatten(1, 2)), conjugated(self.time.flatten(1, 2))
 
     def synthesise(self, amplitudes: Tensor) -> Tensor:
         """The echo [batch, snapshots, rx, T] of the K points at `amplitudes` [batch, K, snapshots]."""

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchsbl.model.tensors import is_symbolic
+
 if TYPE_CHECKING:
     from torchsbl.solver.whitening import Whitening
 
@@ -64,7 +66,7 @@ def block_size(device: torch.device) -> int:
 
 def runs(batch: int, size: int) -> list[slice]:
     """A batch in runs of `size` scenes. A traced program takes it whole, so that its graph stays small."""
-    if torch.compiler.is_compiling() or batch <= size:
+    if is_symbolic() or batch <= size:
         return [slice(None)]
     return [slice(start, start + size) for start in range(0, batch, size)]
 

@@ -31,10 +31,15 @@ class Hardware(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         def exactly(tensor: Tensor) -> Tensor:
-            probe = fn(tensor.new_empty(0, dtype=tensor.dtype.to_real()))
+            try:
+                probe = fn(tensor.new_empty(0, dtype=tensor.dtype.to_real()))
+            except TypeError:  # the device has no double precision, as Apple's have not
+                return fn(tensor.cfloat() if tensor.is_complex() else tensor.float())
             if probe.dtype == tensor.dtype.to_real():
                 return tensor.to(probe.device) if tensor.is_complex() else fn(tensor)
             wider = torch.promote_types(tensor.dtype, probe.dtype.to_real())
             return tensor.to(probe.device, wider)
 
-        return super()._apply(exactly, recurse)
+        for child in self.children() if recurse else ():
+            child._apply(fn if isinstance(child, Hardware) else exactly)
+        return super()._apply(exactly, recurse=False)

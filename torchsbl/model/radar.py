@@ -191,7 +191,7 @@ def of_scenes(name: str, value: Tensor, dims: int, batch: Sequence[int]) -> Tens
     """`value`, whose last `dims` axes are one scene's, for a flat batch that had the shape `batch`."""
     leading, scene = value.shape[: value.ndim - dims], value.shape[value.ndim - dims :]
     pairs = zip(leading[::-1], batch[::-1], strict=False)
-    if len(leading) > len(batch) or any(n not in (1, m) for n, m in pairs):
+    if len(leading) > len(batch) or any(n != m and n != 1 for n, m in pairs):
         raise ValueError(
             f"the leading axes of {name} must broadcast to those of y, {list(batch)}, got {list(leading)}"
         )

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsbl.model.axis import OVERSAMPLING
 from torchsbl.model.layout import Layout
 from torchsbl.model.matched import Block, MatchedFilter, block_size, runs, summed_squares
-from torchsbl.model.tensors import abs2, cached_tables, energy, is_traced, table
+from torchsbl.model.tensors import abs2, cached_tables, conjugated, energy, is_traced, table
 from torchsbl.model.waveform_filter import WaveformFilter, grid_values
 
 if TYPE_CHECKING:
@@ -182,9 +182,10 @@ class RadarFilter(MatchedFilter):
         """The matched power [batch, Θ or Φ, G] of the rows `codes` [batch, m, T]."""
         exact, each = _exact_filter(self.waveform.layout), dictionary.x.detach()
         if exact.lags is not None:
-            sent = (each.mT @ self.tx.T).conj_physical()
+            sent = conjugated(each.mT @ self.tx.T)
             scenes = runs(
-                len(sent), max(1, block_size(sent.device) // (4 * sent.shape[1:].numel() * dictionary.pulses))
+                sent.shape[0],
+                max(1, block_size(sent.device) // (4 * sent.shape[1:].numel() * dictionary.pulses)),
             )
             return torch.cat([exact.lags.powers(codes[run, None], sent[run])[:, 0] for run in scenes])
         if exact.delay is not None:
@@ -228,7 +229,7 @@ class RadarFilter(MatchedFilter):
         """The same in one block, through lags."""
         assert x is not None and self.waveform.lags is not None
         beams = (self.formers[0] @ samples.transpose(1, 2).flatten(2)).unflatten(2, (samples.shape[1], -1))
-        yield self.waveform.lags.powers(beams, x.conj_physical().mT @ self.formers[1].T)
+        yield self.waveform.lags.powers(beams, conjugated(x).mT @ self.formers[1].T)
 
 
 def permutes_codes(dictionary: "RadarDictionary") -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchsbl.model.tensors import is_traced
+from torchsbl.model.tensors import is_symbolic, is_traced
 
 Echoes = Callable[[Tensor], Tensor]
 
@@ -49,7 +49,7 @@ def _backwards_twice(function: Echoes, at: Tensor, axes: slice) -> tuple[Tensor,
 
 def _forwards(function: Echoes, at: Tensor, axes: slice) -> tuple[Tensor, Tensor]:
     copies, steps = _copies(at, axes)
-    if torch.compiler.is_compiling():
+    if is_symbolic():
         # `torch.export` loses the constants that a function makes inside a transform.
         with forward_ad.dual_level():
             echoes, slopes = forward_ad.unpack_dual(function(forward_ad.make_dual(copies, steps)))

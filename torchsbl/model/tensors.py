@@ -14,6 +14,7 @@ TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _TABLES_KEPT = 16
+_FAKE = torch._C._TorchDispatchModeKey.FAKE
 _BULKY = 2**16  # values
 
 
@@ -70,6 +71,11 @@ def energy(z: Tensor, dims: int = 1) -> Tensor:
     return torch.view_as_real(z.resolve_conj()).square().sum(tuple(range(-dims - 1, 0)))
 
 
+def conjugated(z: Tensor) -> Tensor:
+    """conj(z) in memory, which a batched product is faster on. `vmap` has no rule for `conj_physical`."""
+    return z.conj().resolve_conj() if torch._C._are_functorch_transforms_active() else z.conj_physical()
+
+
 def phasor(phase: Tensor) -> Tensor:
     """exp(j·phase); several times faster than `torch.polar` on a CPU."""
     return torch.complex(phase.cos(), phase.sin())
@@ -92,9 +98,14 @@ def table(values: np.ndarray | Sequence[float], dtype: torch.dtype, device: torc
     return torch.from_numpy(np.array(array, kinds[np.iscomplexobj(array)], order="C")).to(device)
 
 
+def is_symbolic() -> bool:
+    """Whether a graph is being recorded, so that tensors hold no values and the batch may have any size."""
+    return torch.compiler.is_compiling() or torch._C._get_dispatch_mode(_FAKE) is not None
+
+
 def is_traced() -> bool:
     """Whether new tensors belong to a compiler or to a transform of `torch.func`, and must not outlive it."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return is_symbolic() or torch._C._are_functorch_transforms_active()
 
 
 def cached_tables(make: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -138,7 +149,7 @@ def pad_slots(values: Tensor, width: int) -> Tensor:
     """`values` [batch, K, ...] with zeros appended along K, up to `width`."""
     if width == values.shape[1]:
         return values
-    padding = values.new_zeros(len(values), width - values.shape[1], *values.shape[2:])
+    padding = values.new_zeros(values.shape[0], width - values.shape[1], *values.shape[2:])
     return torch.cat([values, padding], 1)
 
 

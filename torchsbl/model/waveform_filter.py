@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsbl.model.layout import Layout
 from torchsbl.model.sampling import Spectrum
-from torchsbl.model.tensors import table
+from torchsbl.model.tensors import conjugated, table
 from torchsbl.model.waveforms import OFDM, Pulses
 
 _LONGEST_BY_LAGS = 32
@@ -38,10 +38,10 @@ class Lags:
     def powers(self, beams: Tensor, codes: Tensor) -> Tensor:
         """[batch, Φ, Θ, G] of `beams` [batch, Φ, snapshots, T] times the conjugated `codes` [batch, T, Θ]."""
         (batch, rows, _, count), aims, beams = beams.shape, codes.shape[2], beams.flatten(0, 1)
-        products = beams.conj_physical().mT.bmm(beams).view(batch, rows, count * count)
+        products = conjugated(beams).mT.bmm(beams).view(batch, rows, count * count)
         products = products.mT.contiguous().index_select(1, self.pairs).view(-1, count, rows)
         shifted = torch.cat([codes, torch.zeros_like(codes)], 1).flatten(1).unfold(1, count * aims, aims)
-        weights = (shifted[:, :count] * codes.conj_physical().flatten(1)[:, None]).reshape(-1, count, aims)
+        weights = (shifted[:, :count] * conjugated(codes).flatten(1)[:, None]).reshape(-1, count, aims)
         lags = products.mT.bmm(weights).view(batch, count, -1).mT.contiguous()
         return (torch.view_as_real(lags).flatten(2) @ self.transform).unflatten(1, (rows, aims))
 
@@ -77,7 +77,7 @@ class WaveformFilter:
             return self.delay(self.doppler(samples.unflatten(-1, shape).mT).mT).flatten(-2)
         if self.delay is None:
             return self.doppler(samples * x.conj())
-        profiles, conjugate = [], x.conj_physical()
+        profiles, conjugate = [], conjugated(x)
         for turn in self.doppler.turns.T.contiguous():
             channel = (waveform.to_tones(samples * turn, shape) * conjugate).unflatten(-1, shape).sum(-2)
             profiles.append(self.delay(channel).contiguous())

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsbl.model.atoms import Atoms
 from torchsbl.model.dictionary import Dictionary
-from torchsbl.model.tensors import cholesky, diagonal, energy
+from torchsbl.model.tensors import cholesky, conjugated, diagonal, energy
 from torchsbl.solver.problem import NOISE_FLOOR, Problem
 from torchsbl.solver.whitening import Whitening
 
@@ -173,7 +173,7 @@ class Posterior:
     @cached_property
     def moment(self) -> Tensor:
         """Σ conj(mean[i]) mean[j] over the snapshots, [batch, K, K]."""
-        return self.mean.conj_physical().bmm(self.mean.mT)
+        return conjugated(self.mean).bmm(self.mean.mT)
 
     @cached_property
     def energies(self) -> Tensor:
