@@ -32,9 +32,9 @@ _METHODS = {
     "SOMP": ("C5", "P"),
     "MFOCUSS": ("C6", "X"),
     "UnrolledSBL": ("C8", "*"),
-    "OnGridSBL": ("C9", "h"),
+    "OnGridSBL": ("C7", "h"),
 }
-_SPARES = (("navy", "<"), ("darkgreen", ">"), ("darkred", "p"), ("C7", "d"))
+_SPARES = (("navy", "<"), ("darkgreen", ">"), ("darkred", "p"), ("C9", "d"))
 
 
 def panels(count: int, across: int = 3) -> tuple[Figure, list[Axes]]:
