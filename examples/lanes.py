@@ -10,7 +10,6 @@ from torchsbl import FastSBL, MixturePrior, UnrolledSBL
 from torchsbl.experiments.training import prior_loss
 from torchsbl.simulation import (
     Fixed,
-    Scattered,
     Scene,
     Score,
     Simulation,
@@ -21,14 +20,14 @@ from torchsbl.simulation import (
 )
 
 RADAR = paper_radar()  # the transmitter stands at (0, 0) m and the receiver at (95, 0) m
-LANES = np.array([[[20.0, 12.0], [45.0, 55.0]], [[75.0, 22.0], [62.0, 60.0]]])[:, ::-1]  # their ends, metres
+LANES = np.array([[[45.0, 55.0], [20.0, 12.0]], [[62.0, 60.0], [75.0, 22.0]]])  # from and to, in metres
 WIDTH, SPEEDS = 3.5, (11.0, 17.0)  # metres, and metres per second along the lane
-FAINT = Scene(Scattered(count=(2, 2), speed=(5.0, 29.0)), Fixed(), scnr_db=-37.5)
+FAINT = Scene(clutter=Fixed(), scnr_db=-37.5)
 FALSE_ALARM = 0.01  # FastSBL stays well below what it is allowed, so it is allowed more
 
 
-def traffic(trials: int, seed: int) -> Simulation:
-    """Scenes with one vehicle somewhere on each lane."""
+def traffic(trials: int, seed: int, sense: int = 1) -> Simulation:
+    """Scenes with one vehicle somewhere on each lane. With a `sense` of −1 they drive the wrong way."""
     rng, parts = np.random.default_rng(seed), []
     run = LANES[:, 1] - LANES[:, 0]
     heading = run / np.linalg.norm(run, axis=1, keepdims=True)
@@ -37,7 +36,9 @@ def traffic(trials: int, seed: int) -> Simulation:
         places = LANES[:, 0] + along[:, None] * run + across[:, None] * heading[:, ::-1] * (1, -1)
         sights = np.array([[[0.0, 0.0]], [[95.0, 0.0]]]) - places
         closing = speed * (sights * heading / np.linalg.norm(sights, axis=2, keepdims=True)).sum(2).mean(0)
-        parts.append(simulate(RADAR, FAINT.replace(targets=Fixed(places, closing)), [trial], seed=seed))
+        parts.append(
+            simulate(RADAR, FAINT.replace(targets=Fixed(places, sense * closing)), [trial], seed=seed)
+        )
     y, x, truths = zip(*parts, strict=True)
     return Simulation(torch.cat(y), torch.cat(x), Truth.cat(truths))
 
@@ -57,12 +58,10 @@ def learn(scenes: Simulation, steps: int) -> MixturePrior:
 
 
 def main(labelled: int = 256, steps: int = 200, trials: int = 4096) -> dict[str, list[Score]]:
-    """Print a row for each estimator, and return its scores on and off the lanes."""
+    """Print a row for each estimator, and return its scores on traffic that is as expected, and on the reverse."""
     prior = learn(traffic(labelled, seed=0), steps)
-    unseen, scores = (traffic(trials, seed=1), simulate(RADAR, FAINT, trials, seed=2)), {}
-    print(
-        "| Estimator | On the lanes: detected | False targets a scene | Anywhere: detected | False targets |"
-    )
+    unseen, scores = (traffic(trials, seed=1), traffic(trials, seed=2, sense=-1)), {}
+    print("| Estimator | In lane: detected | False targets a scene | Wrong way: detected | False targets |")
     print("|---" * 5 + "|")
     for name, estimator in (
         ("`FastSBL`", FastSBL(RADAR, 5 * FALSE_ALARM)),

@@ -1,4 +1,4 @@
-"""Swap a small network into UnrolledSBL's power update and train it, with the layers' settings left neutral.
+"""Swap a small network into the power update of the paper's block iteration, and train it alone.
 
 python examples/power_update.py
 """
@@ -21,11 +21,11 @@ class CorrectedFixedPoint(nn.Module):
         last = nn.Linear(16, 1)
         for values in last.parameters():
             nn.init.zeros_(values)
-        self.network = nn.Sequential(nn.Linear(3, 16), nn.Tanh(), last).double()
+        self.network = nn.Sequential(nn.Linear(3, 16), nn.Tanh(), last)
 
     def forward(self, power: Tensor, energy: Tensor, variance: Tensor) -> Tensor:
         """All are [batch, points], over the noise after the matched filter."""
-        determined = (1 - variance / power).clamp_min(1e-12)
+        determined = (1 - variance / power).clamp_min(1e-6)
         # A point that shares an echo with another has a large variance; a sidelobe is weak beside the top.
         features = torch.stack([energy, variance, energy.amax(-1, keepdim=True).expand_as(energy)], -1)
         return energy / determined * self.network(features.log1p() / 4)[..., 0].exp()
@@ -34,7 +34,7 @@ class CorrectedFixedPoint(nn.Module):
 def main(steps: int = 100, batch: int = 16, trials: int = 256) -> tuple[Interval, Interval]:
     torch.manual_seed(0)
     radar, update = paper_radar(), CorrectedFixedPoint()
-    estimator = UnrolledSBL(radar, 16, layers=6, weights=None, power_update=update)
+    estimator = UnrolledSBL(radar, 16, layers=6, weights=None, power_update=update, moves=["block"])
     estimator.log_factors.requires_grad_(False)
     unseen = simulate(radar, SCENE, trials, seed=1)
 

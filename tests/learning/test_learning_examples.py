@@ -24,7 +24,14 @@ def test_calibration_brings_the_error_back_to_the_bound():
     assert ratios["`UnrolledSBL`, learnt"][0].value < ratios["`UnrolledSBL`, none"][0].value
 
 
-def test_trained_layers_beat_untrained_ones_and_the_published_recursion():
-    gospa = example("learning_comparison")["compare"](-10.0, 6, "packaged", trials=64)
-    assert 2 * gospa["10 trained layers"].high < gospa["10 untrained layers"].low
-    assert gospa["10 trained layers"].high < gospa["published, 200 iterations"].value
+def test_the_layers_match_the_search_and_beat_the_block_iteration():
+    gospa = example("learning_comparison")["compare"]("scattered, −10 dB", "packaged", trials=32)
+    assert 5 * gospa["trained"].high < gospa["block step alone, untrained"].low
+    assert gospa["trained"].value < gospa["`FastSBL`"].high
+
+
+def test_a_learnt_prior_finds_more_on_the_lanes_and_no_more_elsewhere():
+    scores = example("lanes")["main"](labelled=48, steps=60, trials=96)
+    (on, off), (plain_on, plain_off) = scores["with the prior"], scores["`FastSBL`"]
+    assert on.detection_rate.value > plain_on.detection_rate.value + 0.1 and on.false_per_scene.value < 0.08
+    assert off.detection_rate.value < plain_off.detection_rate.value

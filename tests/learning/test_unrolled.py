@@ -257,6 +257,17 @@ def test_a_module_stands_in_for_the_power_update():
     assert not UnrolledSBL(radar, power_update=Scaled(1e-9))(y, x).valid.any()
 
 
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_a_float32_power_update_gives_the_plain_result_and_learns(precision):
+    radar, update = paper_radar(), Scaled()
+    y, x, _ = simulate(radar, Scene(), 4)
+    network = UnrolledSBL(radar, power_update=update, precision=precision)
+    aoa = network(y, x).aoa
+    torch.testing.assert_close(aoa.double(), UnrolledSBL(radar)(y, x).aoa, atol=1e-4, rtol=0)
+    aoa.sum().backward()
+    assert update.factor.grad.isfinite() and update.factor.grad != 0
+
+
 def test_weights_come_back_from_a_file(tmp_path):
     saved = UnrolledSBL(paper_radar(), layers=3, weights=None, power_update=Scaled(1.5))
     nn.init.constant_(saved.log_factors["steps"], 0.3)

@@ -121,9 +121,9 @@ def add(fit: Fit, gates: Gates, share: Tensor, peaks: Tensor, most: int) -> tupl
 
 
 def split(fit: Fit, gates: Gates, share: Tensor, rival: Tensor | float, width: int) -> tuple[Grid, Tensor]:
-    """The grid with the point that looks most like two made two, and the new half's presence [batch, 1].
+    """The grid after the best split, and the presence [batch, 1] of the new half.
 
-    The split must beat the power ratio `rival` [batch, 1] of another move, and find room among `width` points.
+    It must beat the power ratio `rival` [batch, 1] of another move, and find room among `width` points.
     """
     grid = fit.grid
     slot, offset, ratio = best_split(fit.posterior, grid.presence > 0)

@@ -1,5 +1,6 @@
 """Derivatives of a function that maps each of many points [..., D] to its own complex echo [..., samples]."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -17,6 +18,8 @@ def with_slopes(function: Echoes, at: Tensor, axes: slice, followed: bool) -> tu
 
     Both carry gradients if autograd has `followed` the points or the function.
     """
+    if isinstance(at.shape[0], torch.SymInt):  # forward mode would fix the batch size of the graph
+        return _by_differences(function, at, axes)
     if is_traced():
         return _forwards(function, at, axes)
     # Inference mode would give slopes of zero.
@@ -56,6 +59,14 @@ def _forwards(function: Echoes, at: Tensor, axes: slice) -> tuple[Tensor, Tensor
     else:
         echoes, slopes = torch.func.jvp(function, (copies,), (steps,))[:2]
     return echoes[:, :1], slopes
+
+
+def _by_differences(function: Echoes, at: Tensor, axes: slice) -> tuple[Tensor, Tensor]:
+    """Central differences of fourth order. An echo turns by about π a cell, so errors are near ε^(4/5)."""
+    step = torch.finfo(at.dtype).eps ** 0.2 / math.pi
+    steps = step * torch.eye(at.shape[-1], dtype=at.dtype, device=at.device)[axes, None]
+    near, far = (function(at[:, None] + n * steps) - function(at[:, None] - n * steps) for n in (1, 2))
+    return function(at)[:, None], (8 * near - far) / (12 * step)
 
 
 def _copies(at: Tensor, axes: slice) -> tuple[Tensor, Tensor]:

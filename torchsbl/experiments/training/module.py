@@ -56,7 +56,10 @@ class Trainee(LightningModule):
     def training_step(self, batch: Item) -> Tensor:
         loss = soft_gospa(self.estimator, *batch).mean()
         self.log("train_gospa", loss, on_step=False, on_epoch=True, sync_dist=True, batch_size=len(batch[0]))
-        return loss if self.estimator.prior is None else loss + prior_loss(self.estimator, *batch)
+        if self.estimator.prior is not None:
+            loss = loss + prior_loss(self.estimator, *batch)
+        # Several processes need a gradient for every setting, though a model may have no use for some.
+        return loss + 0 * sum(values.sum() for values in self.estimator.log_factors.values())
 
     def validation_step(self, batch: Item) -> None:
         loss = soft_gospa(self.estimator, *batch).mean()
