@@ -28,7 +28,7 @@ ESTIMATORS: dict[str, tuple[type[Estimator], int]] = {
     "block-mm": (BlockMMSBL, 150_000),
     "unrolled": (UnrolledSBL, 150_000),
 }
-_SAMPLES_OF_FRAMES = 2**22
+_SAMPLES_OF_FRAMES = 2**23
 # Batches begin this much smaller and double, so that a slow capture soon has scenes to show for a stop.
 _FIRST_BATCH = 8
 
