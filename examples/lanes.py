@@ -58,7 +58,7 @@ def learn(scenes: Simulation, steps: int) -> MixturePrior:
 
 
 def main(labelled: int = 256, steps: int = 200, trials: int = 4096) -> dict[str, list[Score]]:
-    """Print a row for each estimator, and return its scores on traffic that is as expected, and on the reverse."""
+    """Print a row for each estimator, and return its scores in lane and the wrong way."""
     prior = learn(traffic(labelled, seed=0), steps)
     unseen, scores = (traffic(trials, seed=1), traffic(trials, seed=2, sense=-1)), {}
     print("| Estimator | In lane: detected | False targets a scene | Wrong way: detected | False targets |")

@@ -31,7 +31,7 @@ def test_the_layers_match_the_search_and_beat_the_block_iteration():
 
 
 def test_a_learnt_prior_finds_more_on_the_lanes_and_no_more_elsewhere():
-    scores = example("lanes")["main"](labelled=48, steps=60, trials=96)
+    scores = example("lanes")["main"](labelled=48, steps=150, trials=96)
     (on, off), (plain_on, plain_off) = scores["with the prior"], scores["`FastSBL`"]
     assert on.detection_rate.value > plain_on.detection_rate.value + 0.1 and on.false_per_scene.value < 0.08
     assert off.detection_rate.value < plain_off.detection_rate.value
