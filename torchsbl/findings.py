@@ -108,6 +108,9 @@ _WORDS: dict[str, Callable[[Tensor], _Finding]] = {
     "phase_noise": partial(_angle, "free clocks, with phase steps"),
     # []
     "carrier_offset": partial(_quantity, "a carrier offset of {:.1f} Hz", "Hz"),
+    "direct_path_doppler": partial(
+        _quantity, "the direct path has a Doppler of {:.1f} Hz: set shared_clock: false", "Hz"
+    ),
     "timing_jitter": partial(_quantity, "timing that differs by {:.3g} s rms from packet to packet", "s"),
     "clipped_samples": partial(_quantity, "{:.0f} clipped I or Q samples", "samples"),
     "filtered_snapshots": partial(

@@ -20,9 +20,6 @@ class AbsentSamples(Disturbance):
         channels, times = _present(problem)
         yield self, ~(channels.all(-1) & times.all(-1))
 
-    def start(self, problem: Problem) -> dict[str, Tensor]:
-        return {}
-
     def apply(self, problem: Problem, state: State) -> Problem:
         channels, times = _present(problem)
         whitening = problem.whitening

@@ -3,6 +3,8 @@
 from torchsbl.disturbance.absent_samples import AbsentSamples
 from torchsbl.disturbance.channel_gains import ChannelGains
 from torchsbl.disturbance.clipped_samples import ClippedSamples
+from torchsbl.disturbance.clocks.free import FreeClocks
+from torchsbl.disturbance.clocks.reference import DirectPathDoppler
 from torchsbl.disturbance.constant_offset import ConstantOffset
 from torchsbl.disturbance.dense_clutter import DenseClutter
 from torchsbl.disturbance.element_gains import ElementGains
@@ -31,6 +33,8 @@ def candidates(problem: Problem) -> tuple[Disturbance, ...]:
         IQImage(),
         ConstantOffset(),
         ChannelGains(),
+        DirectPathDoppler(),
+        FreeClocks(),
         PhaseJitter(dictionary.pulses),
         OutlyingPulses(dictionary.pulses),
         UnequalNoise(),

@@ -35,8 +35,9 @@ class ConstantOffset(Disturbance):
         )
         if time > 1 and len(scenes := indices(nats > 0)):
             # Where still echoes can be constant, an offset is clutter, and must not take a part of them.
-            codes = radar_of(fit.problem).select(scenes).still_codes()
-            nats[scenes] *= shares_inside(torch.ones_like(codes[:, :1]), codes)[:, 0] < 0.8
+            dictionary = radar_of(fit.problem).select(scenes)
+            still = dictionary.per_transmitter(torch.zeros_like(fit.state.coords[scenes, :1]))[:, 0]
+            nats[scenes] *= shares_inside(torch.ones_like(still[:, :1]), still)[:, 0] < 0.8
         return Score(nats, replaces)
 
     def start(self, problem: Problem) -> dict[str, Tensor]:

@@ -26,6 +26,7 @@ from torchsbl.solver.state import State
 # Doppler cells rms, in steps of three. A narrower spread stays near the clutter band of 0.05; a wider one
 # would take slow targets for clutter.
 _SPREADS = (0.09, 0.27, 0.8, 2.4)
+_MOST_VALUES = 2**25  # of one scene's codes: half a gigabyte
 _MOST_CODES = 1500  # rows: their Cholesky factor is most of a fit's time, and grows with their cube
 
 
@@ -47,12 +48,11 @@ class DenseClutter(Disturbance):
         """None, and the spreads whose span leaves half the samples to the noise."""
         if "doppler" not in dictionary.names:
             return []
-        codes, length = dictionary.select(slice(0, 1)).still_codes().shape[1:]
+        codes, length = dictionary.still_rank, len(dictionary.times)
+        most = min(_MOST_CODES, _MOST_VALUES // length)
         # A Gaussian spectrum fills about 6 deviations, and any at all one cell.
-        fit = [
-            s for s in _SPREADS if (6 * s - 1) * codes <= length / 2 and taper_count(s) * codes <= _MOST_CODES
-        ]
-        return [cls(spread) for spread in (0.0, *fit)] if codes < length else []
+        fit = [s for s in _SPREADS if (6 * s - 1) * codes <= length / 2 and taper_count(s) * codes <= most]
+        return [cls(spread) for spread in (0.0, *fit)] if codes <= min(most, length - 1) else []
 
     @property
     def name(self) -> str:

@@ -104,7 +104,7 @@ def _ghosts(fit: Fit) -> Tensor:
     if len(scenes := indices(pairs.flatten(1).any(-1))):
         dictionary, coords = radar_of(fit.problem).select(scenes), fit.state.coords[scenes]
         space, time = fit.plain_atoms.space[scenes, 0], fit.plain_atoms.time[scenes, 0]
-        shares = dictionary.per_transmitter(coords) if dictionary.coded else time[:, :, None]
+        shares = dictionary.per_transmitter(coords)
         inside = abs2(torch.einsum("bju,bktu->bjkt", time.conj(), shares)) / nonzero(energy(shares))[:, None]
         pairs[scenes] &= (2 * inside.sum(-1) > energy(time)[..., None]) | (
             correlation(space @ space.mH) > 0.5

@@ -36,9 +36,6 @@ class FilteredSnapshots(Disturbance):
         for step in steps[steps > 0].unique().tolist():
             yield FilteredSnapshots(max(1, round(columns / 2 ** (step / _STEPS_PER_OCTAVE)))), steps == step
 
-    def start(self, problem: Problem) -> dict[str, Tensor]:
-        return {}
-
     def apply(self, problem: Problem, state: State) -> Problem:
         y = problem.y * math.sqrt(self.independent / problem.snapshots)
         return replace(problem, y=y, snapshots=self.independent)

@@ -33,9 +33,13 @@ class Disturbance(ABC):
         """How strongly the residual of a `fit` without it points to it. None if it cannot show."""
         return None
 
-    @abstractmethod
     def start(self, problem: Problem) -> dict[str, Tensor]:
         """Its first parameters, which unless it is evident change nothing but the price."""
+        return {}
+
+    def other_starts(self, problem: Problem) -> Iterator[dict[str, Tensor]]:
+        """Further first parameters of an evident one, from each of which the scenes are searched too."""
+        yield from ()
 
     @abstractmethod
     def apply(self, problem: Problem, state: State) -> Problem:

@@ -4,11 +4,14 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from torchsbl.disturbance.elements import radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
-from torchsbl.disturbance.pulse_phases import phase_errors, turned_back
+from torchsbl.disturbance.pulse_phases import by_pulse, prediction, shrunk
+from torchsbl.model.tensors import abs2, phasor
 from torchsbl.solver.chance import gamma_level
+from torchsbl.solver.evidence import nonzero
 from torchsbl.solver.fit import Fit, Score
-from torchsbl.solver.problem import NOISE_FLOOR, Problem, Solution
+from torchsbl.solver.problem import Problem, Solution
 from torchsbl.solver.state import State
 
 # Radians². Beyond about 20° rms the phases could turn one Doppler into another, and the clocks are free.
@@ -26,13 +29,15 @@ class PhaseJitter(Disturbance):
     pulses: int
 
     def score(self, fit: Fit) -> Score | None:
+        if not radar_of(fit.problem).radar.shared_clock:
+            return None
         if self.pulses < 2 or fit.problem.constant is not None or fit.problem.samples == self.pulses:
             return None
-        errors, precision = phase_errors(fit.free, self.pulses)
+        errors, precision = self._errors(fit.free)
         weights = precision / precision.mean((1, 2), keepdim=True).clamp_min(1e-30)
         # Each phase is one real dimension, and shows in proportion to its pulse's power.
         dims = errors[0].numel() / 2 / weights.square().mean((1, 2)).clamp_min(1.0)
-        ratio = (weights * precision * errors.sin().square()).mean((1, 2))
+        ratio = (weights * precision * errors.square()).mean((1, 2))
         return fit.score(dims * ratio * fit.free.noise, dims)
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
@@ -41,26 +46,27 @@ class PhaseJitter(Disturbance):
 
     def apply(self, problem: Problem, state: State) -> Problem:
         phases, absent, price = (state.fitted[f"{self.name}.{key}"] for key in ("phases", "absent", "price"))
-        y, price = turned_back(problem.y, phases), problem.price + price + gamma_level(0.5)
+        y = (problem.y.unflatten(-1, (self.pulses, -1)) * phasor(-phases)[:, :, None, :, None]).flatten(3)
+        price = problem.price + price + gamma_level(0.5)
         return replace(problem, y=y, absent=problem.absent + absent, price=price)
 
     def update(self, fit: Fit) -> State:
         """The posterior mean of the phases; Laplace's approximation of their integral gives the price."""
-        errors, precision = phase_errors(fit, self.pulses)
-        seen = fit.state.fitted[f"{self.name}.phases"] + errors
-        variance = seen.square().mean((1, 2), keepdim=True).clamp(NOISE_FLOOR, _MOST_VARIANCE)
-        for _ in range(3):  # MacKay's update
-            shares = variance * precision / (1 + variance * precision)
-            variance = (shares * seen).square().sum((1, 2), True) / shares.sum((1, 2), True).clamp_min(1e-30)
-            variance = variance.clamp(NOISE_FLOOR, _MOST_VARIANCE)
-        shares = variance * precision / (1 + variance * precision)
-        phases, absent = shares * seen, shares.sum((1, 2)) / 2
-        price = ((variance * precision).log1p() + phases.square() / variance).sum((1, 2)) / 2
-        price = price + absent * fit.noise.log()
-        return fit.state.with_fitted(self._fitted(phases, variance.flatten(), absent, price))
+        errors, precision = self._errors(fit)
+        *posterior, price = shrunk(
+            fit.state.fitted[f"{self.name}.phases"] + errors, precision, _MOST_VARIANCE
+        )
+        return fit.state.with_fitted(self._fitted(*posterior, price + posterior[2] * fit.noise.log()))
 
     def report(self, fit: Fit, solution: Solution) -> Solution:
         return noted(solution, phase_jitter=fit.state.fitted[f"{self.name}.variance"].sqrt())
+
+    def _errors(self, fit: Fit) -> tuple[Tensor, Tensor]:
+        """The phase [batch, columns, pulses] by which each pulse leads, to first order, and its precision."""
+        heard, predicted = prediction(fit)
+        power = by_pulse(abs2(predicted), self.pulses)
+        leads = by_pulse(predicted.real * heard.imag - predicted.imag * heard.real, self.pulses)
+        return leads / nonzero(power), 2 * power / fit.noise[:, None, None]
 
     def _fitted(self, *values: Tensor) -> dict[str, Tensor]:
         keys = ("phases", "variance", "absent", "price")

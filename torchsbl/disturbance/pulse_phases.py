@@ -1,10 +1,24 @@
-"""A phase of each pulse's own, common to all echoes: what jitter and free clocks share."""
+"""Errors of each pulse's own, common to all echoes: what jitter and free clocks share."""
 
-import torch
+from typing import NamedTuple
+
 from torch import Tensor
 
-from torchsbl.model.tensors import abs2, phasor
+from torchsbl.solver.evidence import nonzero
 from torchsbl.solver.fit import Fit
+from torchsbl.solver.problem import NOISE_FLOOR
+
+
+class Shrunk(NamedTuple):
+    """The posterior mean `values` of some real errors, and their prior `variance` [batch].
+
+    By Laplace's approximation they use up `absent` complex samples, and cost `price` nats beside those.
+    """
+
+    values: Tensor
+    variance: Tensor
+    absent: Tensor
+    price: Tensor
 
 
 def by_pulse(values: Tensor, pulses: int) -> Tensor:
@@ -12,21 +26,29 @@ def by_pulse(values: Tensor, pulses: int) -> Tensor:
     return values.sum(2).unflatten(-1, (pulses, -1)).sum(-1)
 
 
-def turned_back(y: Tensor, phases: Tensor) -> Tensor:
-    """y [batch, columns, S, T] with the `phases` [batch, columns, pulses] taken out."""
-    return (y.unflatten(-1, (phases.shape[-1], -1)) * phasor(-phases)[:, :, None, :, None]).flatten(3)
+def prediction(fit: Fit) -> tuple[Tensor, Tensor]:
+    """The samples y and their prediction s, both [batch, columns, S, T] and whitened in space alone.
 
-
-def phase_errors(fit: Fit, pulses: int) -> tuple[Tensor, Tensor]:
-    """The phase [batch, columns, pulses] by which each pulse leads its prediction, and its precision.
-
-    The prediction s is the samples less their posterior noise, so it holds dense clutter too. The phase
-    is arg ⟨s, y⟩, and its Fisher information 2 |s|² / σ².
+    s is y less its posterior noise, so it holds dense clutter too. A pulse leads it by arg ⟨s, y⟩, with a
+    Fisher information of 2 |s|² / σ².
     """
-    y, whitening = fit.problem.y, fit.problem.whitening
-    heard = whitening.across(y)
+    whitening = fit.problem.whitening
+    heard = whitening.across(fit.problem.y)
+    if fit.evidence.y is fit.problem.y:
+        return heard, fit.echo
     predicted = heard - whitening.in_time(fit.residual, adjoint=True)
-    if whitening.present is not None:
-        predicted = predicted * whitening.present[:, None, None]
-    precision = 2 * by_pulse(abs2(predicted), pulses) / fit.noise[:, None, None]
-    return torch.angle(by_pulse(predicted.conj() * heard, pulses)), precision
+    return heard, predicted if whitening.present is None else predicted * whitening.present[:, None, None]
+
+
+def shrunk(seen: Tensor, precision: Tensor, most: float) -> Shrunk:
+    """Errors that were `seen` [batch, columns, pulses] with a `precision`, under the prior N(0, v).
+
+    v follows MacKay's update, up to `most`.
+    """
+    variance = seen.square().mean((1, 2), keepdim=True).clamp(NOISE_FLOOR, most)
+    for _ in range(4):
+        used, shares = variance, variance * precision / (1 + variance * precision)
+        variance = (shares * seen).square().sum((1, 2), True) / nonzero(shares.sum((1, 2), True))
+        variance = variance.clamp(NOISE_FLOOR, most)
+    price = ((used * precision).log1p() + (shares * seen).square() / used).sum((1, 2)) / 2
+    return Shrunk(shares * seen, used.flatten(), shares.sum((1, 2)) / 2, price)

@@ -94,6 +94,10 @@ class Explainer:
             if (points := self.start(Evidence.of(view), search)) is not None:
                 state = replace(points, fitted=state.fitted)
             state, cut_short = search.grow(part, state)
+            for fitted in (other for d in evident for other in d.other_starts(part)):
+                rival, unfinished = search.grow(part, model.start(part).with_fitted(fitted))
+                kept = score_of(search, model.at(part, state)) <= score_of(search, model.at(part, rival))
+                state, cut_short = state.where(kept, rival), cut_short.where(kept, unfinished)
             names = {disturbance.name for disturbance in evident}
             spent = (
                 numbers.new_tensor([d.name in names for d in self.candidates]).bool().expand(len(numbers), -1)

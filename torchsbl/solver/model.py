@@ -79,7 +79,8 @@ class Model:
     def solution(self, fit: Fit) -> Solution:
         """What `fit` says of its points and of each disturbance."""
         solution = report(fit.posterior, fit.state, fit.free.posterior)
-        for disturbance in self.disturbances:
+        # From the scene outwards, as they happened.
+        for disturbance in reversed(self.disturbances):
             solution = disturbance.report(fit, solution)
         return solution
 

@@ -1,0 +1,1 @@
+"""Links whose two ends have their own oscillators."""

@@ -1,0 +1,48 @@
+"""What free clocks do to each pulse, and how to take it out."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsbl.model.radar_dictionary import RadarDictionary
+from torchsbl.model.tensors import phasor
+
+
+class ClockErrors(NamedTuple):
+    """Each pulse is times exp(gain + j phase − j 2π timing · tone). Each is [batch, snapshots, pulses].
+
+    The timing is in delay cells, and the tones are measured from their middle.
+    """
+
+    phase: Tensor
+    timing: Tensor
+    gain: Tensor
+
+    def undone(self, y: Tensor, dictionary: RadarDictionary) -> Tensor:
+        """y [batch, snapshots, S, T] without them."""
+        factors = (phasor(-self.phase) * (-self.gain).exp())[:, :, None, :, None]
+        if (turns := timing_turns(dictionary)) is None:
+            return (y.unflatten(-1, (dictionary.pulses, -1)) * factors).flatten(3)
+        factors = factors * phasor(-self.timing[:, :, None, :, None] * turns)
+        return dictionary.to_time(dictionary.to_tones(y) * factors.flatten(3))
+
+
+def timing_turns(dictionary: RadarDictionary) -> Tensor | None:
+    """Radians per delay cell at each tone, [pulses, tones], if delay is measured."""
+    if "delay" not in dictionary.names or (tones := dictionary.tones) is None:
+        return None
+    cell = dictionary.axes[dictionary.names.index("delay")].cell
+    return (-2 * math.pi * cell * (tones - tones.mean())).view(dictionary.pulses, -1)
+
+
+def pulse_times(dictionary: RadarDictionary) -> Tensor:
+    """When each pulse begins, [pulses], in units of one over the Doppler cell."""
+    cell = dictionary.axes[dictionary.names.index("doppler")].cell
+    return cell * dictionary.times.view(dictionary.pulses, -1)[:, 0]
+
+
+def wrapped(phase: Tensor) -> Tensor:
+    """Into ±π."""
+    return phase - 2 * math.pi * torch.round(phase.detach() / (2 * math.pi))

@@ -1,0 +1,173 @@
+"""Carrier offset and phase noise; for waveforms with tones, the timing and gain of each packet too."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsbl.disturbance.clocks import starts
+from torchsbl.disturbance.clocks.errors import ClockErrors, pulse_times, timing_turns, wrapped
+from torchsbl.disturbance.clocks.referred import referred
+from torchsbl.disturbance.elements import radar_of
+from torchsbl.disturbance.interface import Disturbance, noted
+from torchsbl.disturbance.pulse_phases import Shrunk, by_pulse, prediction, shrunk
+from torchsbl.model.tensors import abs2, cholesky, diagonal, phasor
+from torchsbl.solver.evidence import nonzero
+from torchsbl.solver.fit import Fit
+from torchsbl.solver.problem import NOISE_FLOOR, Problem, Solution
+from torchsbl.solver.state import State
+
+_UNIFORM = math.pi**2 / 3  # the variance of a phase that is new with every pulse
+_QUIET = 1e-3  # radians² a pulse, or 2°: what a start that saw no phase noise allows for
+_KEYS = (*ClockErrors._fields, "offset", "variance", "absent", "price")
+
+
+class FreeClocks(Disturbance):
+    """The phase is a carrier offset plus a Wiener process (Demir, Mehrotra and Roychowdhury, 2000).
+
+    Its steps have the variance of most evidence, from none up to a new phase with every pulse. Timing and
+    gain are independent from packet to packet, likewise with variances of their own.
+    """
+
+    def evident(self, problem: Problem) -> Iterator[tuple[Disturbance, Tensor]]:
+        if (needed := self.needs_snapshots(problem)) is not None:
+            yield self, needed
+
+    def needs_snapshots(self, problem: Problem) -> Tensor | None:
+        dictionary = radar_of(problem)
+        free = not dictionary.radar.shared_clock and dictionary.motion is not None and dictionary.pulses > 1
+        return torch.ones_like(dictionary.rival_lobes) if free else None
+
+    def start(self, problem: Problem) -> dict[str, Tensor]:
+        guess = starts.from_strongest_echo if radar_of(problem).coded else starts.from_steady_channel
+        return self._started(problem, guess(problem.y, radar_of(problem)))
+
+    def other_starts(self, problem: Problem) -> Iterator[dict[str, Tensor]]:
+        """Where no echo dominates, only a phase that wanders slowly can be followed."""
+        if radar_of(problem).coded:
+            yield self._started(problem, starts.from_steady_offset(problem.y, radar_of(problem)))
+
+    def apply(self, problem: Problem, state: State) -> Problem:
+        *errors, _, _, absent, price = self._parameters(state)
+        y = ClockErrors(*errors).undone(problem.y, radar_of(problem))
+        return replace(problem, y=y, absent=problem.absent + absent, price=problem.price + price)
+
+    def update(self, fit: Fit) -> State:
+        """A Gauss-Newton step of each error under its prior; Laplace's approximation gives the price."""
+        dictionary, (phase, timing, gain, offset, variance, *_) = (
+            radar_of(fit.problem),
+            self._parameters(fit.state),
+        )
+        heard, predicted = (dictionary.to_tones(part) for part in prediction(fit))
+        products, power = predicted.conj() * heard, 2 * abs2(predicted) / fit.noise[:, None, None, None]
+        matched, precision = by_pulse(products, dictionary.pulses), by_pulse(power, dictionary.pulses)
+        following, variance = _smoothed(
+            phase, matched.angle(), precision, offset, variance, pulse_times(dictionary)
+        )
+        parts = [following]
+        if (turns := timing_turns(dictionary)) is not None:
+            turns, products = (
+                turns.flatten(),
+                products * phasor(-matched.angle()).repeat_interleave(turns.shape[1], -1)[:, :, None],
+            )
+            sharpness = by_pulse(power * turns.square(), dictionary.pulses)
+            late = (
+                by_pulse(products.imag * turns, dictionary.pulses)
+                * 2
+                / fit.noise[:, None, None]
+                / nonzero(sharpness)
+            )
+            parts.append(_about_their_mean(timing, late.clamp(-0.25, 0.25), sharpness))
+            # The gain scales the noise too, so the samples are divided by it.
+            heard_power = by_pulse(abs2(heard), dictionary.pulses)
+            size = heard.shape[2] * len(turns) / dictionary.pulses * fit.noise[:, None, None]
+            louder = ((heard_power - matched.abs() - size) / nonzero(heard_power + size)).clamp(-0.5, 0.5)
+            louder = louder * (heard_power > 0)
+            level = _about_their_mean(
+                gain, louder - louder.mean(-1, keepdim=True), precision + 4 * size / fit.noise[:, None, None]
+            )
+            parts.append(level._replace(values=level.values - level.values.mean(-1, keepdim=True)))
+        values = [part.values for part in parts] + [timing, gain][len(parts) - 1 :]
+        absent, price = (torch.stack([getattr(p, key) for p in parts]).sum(0) for key in ("absent", "price"))
+        state = fit.state.with_fitted(
+            self._fitted(*values, offset, variance, absent, price + absent * fit.noise.log())
+        )
+        # With nothing to hold the pulses against, the prior alone would undo the start.
+        return state.where(precision.sum((1, 2)) > precision[0].numel(), fit.state)
+
+    def report(self, fit: Fit, solution: Solution) -> Solution:
+        dictionary, (_, timing, _, offset, variance, *_) = radar_of(fit.problem), self._parameters(fit.state)
+        precision = 2 * by_pulse(abs2(prediction(fit)[1]), dictionary.pulses) / fit.noise[:, None, None]
+        steps = _steps(pulse_times(dictionary))
+        solution, shift = referred(fit, solution, _phase_factor(precision, variance, steps))
+        # Steps of over a radian leave no mean to speak of.
+        hertz = (offset + shift) * dictionary.cell[dictionary.names.index("doppler")] * (variance < 1)
+        solution = noted(solution, carrier_offset=hertz, phase_noise=variance.sqrt())
+        if "delay" not in dictionary.names:
+            return solution
+        spread = (timing - timing.mean(-1, keepdim=True)).square().mean((1, 2)).sqrt()
+        return noted(solution, timing_jitter=spread * dictionary.cell[dictionary.names.index("delay")])
+
+    def _started(self, problem: Problem, errors: ClockErrors) -> dict[str, Tensor]:
+        """With the offset, in Doppler cells, and the variance that the phase's steps show."""
+        gaps = 2 * math.pi * pulse_times(radar_of(problem)).diff()
+        offset = phasor(errors.phase.diff()).sum((1, 2)).angle() / gaps.median()
+        offset = (
+            offset + wrapped(errors.phase.diff() - offset[:, None, None] * gaps).mean((1, 2)) / gaps.mean()
+        )
+        variance = wrapped(errors.phase.diff() - offset[:, None, None] * gaps).square().mean((1, 2))
+        # Too high a first price costs nothing, since the first update replaces it.
+        price = torch.full_like(offset, -math.log(NOISE_FLOOR) * 3 * errors.phase[0].numel())
+        return self._fitted(
+            *errors, offset, variance.clamp(_QUIET, _UNIFORM), torch.zeros_like(offset), price
+        )
+
+    def _parameters(self, state: State) -> list[Tensor]:
+        return [state.fitted[f"{self.name}.{key}"] for key in _KEYS]
+
+    def _fitted(self, *values: Tensor) -> dict[str, Tensor]:
+        return {f"{self.name}.{key}": value for key, value in zip(_KEYS, values, strict=True)}
+
+
+def _about_their_mean(values: Tensor, errors: Tensor, precision: Tensor) -> Shrunk:
+    """`values` + `errors`, shrunk towards each snapshot's mean."""
+    mean = (values + errors).mean(-1, keepdim=True)
+    part = shrunk(values + errors - mean, precision, math.inf)
+    return part._replace(values=part.values + mean)
+
+
+def _steps(times: Tensor) -> Tensor:
+    """The matrix [pulses − 1, pulses] that gives a Wiener process's steps, scaled to the mean interval."""
+    eye, gaps = torch.eye(len(times), dtype=times.dtype, device=times.device), times.diff().abs()
+    return eye.diff(dim=0) * (gaps.mean() / gaps).sqrt()[:, None]
+
+
+def _phase_factor(precision: Tensor, variance: Tensor, steps: Tensor) -> Tensor:
+    """The Cholesky factor [batch, snapshots, pulses, pulses] of the phases' posterior precision."""
+    return cholesky(
+        torch.diag_embed(precision + 1 / _UNIFORM / len(steps))
+        + (steps.T @ steps) / variance[:, None, None, None]
+    )
+
+
+def _smoothed(
+    phase: Tensor, errors: Tensor, precision: Tensor, offset: Tensor, variance: Tensor, times: Tensor
+) -> tuple[Shrunk, Tensor]:
+    """The posterior of the phases, given their `errors`, and the next variance of a step by MacKay's update."""
+    steps = _steps(times)
+    drift = wrapped(phase.diff() - 2 * math.pi * offset[:, None, None] * times.diff()) * steps.diagonal(1)
+    for _ in range(2):
+        used, factor = variance, _phase_factor(precision, variance, steps)
+        covariance = torch.cholesky_solve(
+            torch.eye(len(times), dtype=times.dtype, device=times.device), factor
+        )
+        change = (covariance @ (precision * errors - drift @ steps / used[:, None, None])[..., None])[..., 0]
+        squares = (drift + change @ steps.T).square().sum((1, 2))
+        # The mean phase of a snapshot is its amplitudes' already.
+        fitted = ((precision * diagonal(covariance)).sum(-1) - 1).clamp_min(0.0).sum(-1)
+        variance = (squares / nonzero(fitted)).clamp(used / 10, 10 * used).clamp(NOISE_FLOOR, _UNIFORM)
+    occam = diagonal(factor).log().sum((1, 2)) + drift[0].numel() * used.log() / 2
+    occam = occam - (precision.sum(-1) + 1 / _UNIFORM).log().sum(-1) / 2
+    return Shrunk(phase + change, used, fitted / 2, occam + squares / (2 * used)), variance
