@@ -35,7 +35,7 @@ class AbsentSamples(Disturbance):
         undeclared, dictionary = ~_present(problem)[0] & _connected(problem), problem.dictionary
         if not undeclared.any():
             return solution
-        if isinstance(dictionary, RadarDictionary) and dictionary.receivers == dictionary.channels:
+        if isinstance(dictionary, RadarDictionary) and dictionary.receivers == undeclared.shape[1]:
             return noted(solution, faulty_receivers=-undeclared.to(problem.y.dtype))
         return noted(solution, dead_channels=undeclared)
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsbl.disturbance.diffuse import (
     along_codes,
+    code_step,
     moving,
     next_level,
     own_doppler,
@@ -16,11 +17,13 @@ from torchsbl.disturbance.diffuse import (
 )
 from torchsbl.disturbance.elements import folded, radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
+from torchsbl.disturbance.parts import by_doppler
+from torchsbl.model.packets import still_packets
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import energy, indices
 from torchsbl.solver.chance import gamma_level
 from torchsbl.solver.fit import Fit, Score
-from torchsbl.solver.problem import Problem, Solution
+from torchsbl.solver.problem import NOISE_FLOOR, Problem, Solution
 from torchsbl.solver.state import State
 
 # Doppler cells rms, in steps of three. A narrower spread stays near the clutter band of 0.05; a wider one
@@ -48,7 +51,9 @@ class DenseClutter(Disturbance):
         """None, and the spreads whose span leaves half the samples to the noise."""
         if "doppler" not in dictionary.names:
             return []
-        codes, length = dictionary.still_rank, len(dictionary.times)
+        step = code_step(dictionary)
+        codes = dictionary.still_rank if step == 1 else len(still_packets(dictionary))
+        length = len(dictionary.times) // step
         most = min(_MOST_CODES, _MOST_VALUES // length)
         # A Gaussian spectrum fills about 6 deviations, and any at all one cell.
         fit = [s for s in _SPREADS if (6 * s - 1) * codes <= length / 2 and taper_count(s) * codes <= most]
@@ -61,7 +66,10 @@ class DenseClutter(Disturbance):
     def codes(self, problem: Problem) -> Tensor:
         """Rows [batch, m, T] whose outer products sum to the covariance at a level of 1."""
         dictionary = radar_of(problem)
-        codes = dictionary.still_codes()
+        if code_step(dictionary) == 1:
+            codes = dictionary.still_codes()
+        else:
+            codes = still_packets(dictionary).expand(problem.y.shape[0], -1, -1)
         codes = codes * (codes.shape[-1] / energy(codes, 2)).sqrt()[:, None, None]
         if not self.spread:
             return codes
@@ -71,7 +79,7 @@ class DenseClutter(Disturbance):
         # Any spread has its share at zero Doppler, so scenes without that are spared the wider tests.
         if not self.spread:
             score = self._score(fit)
-            fit.notes["cluttered"] = score.nats > 0
+            fit.notes["cluttered"] = (score.nats > 0) & (not self._is_unknown_channel(fit))
             return score
         cluttered = fit.notes.get("cluttered", torch.ones_like(fit.state.converged))
         if not len(scenes := indices(cluttered)):
@@ -84,6 +92,11 @@ class DenseClutter(Disturbance):
         plain, evidence = self.codes(fit.problem), fit.evidence
         codes, rows = evidence.whitening.in_time(plain), evidence.snapshots * fit.channels.sum(-1)
         seen, dims = along_codes(fit.free.residual, codes, rows)
+        if self.spread:  # its codes are far from flat, and the weights would count the strongest too often
+            rows = fit.free.residual.flatten(1, 2)
+            seen = seen.minimum((shares_inside(rows, codes) * energy(rows)).sum(-1))
+        if self._is_unknown_channel(fit):
+            return Score(fit.score(seen, dims).nats, fit.state.active)
         # Points can only stand in for clutter that has about as few dimensions as they are.
         if not (dims < 4 * evidence.snapshots * fit.state.count).any():
             return fit.score(seen, dims)
@@ -98,12 +111,28 @@ class DenseClutter(Disturbance):
     def apply(self, problem: Problem, state: State) -> Problem:
         codes = self.codes(problem) * state.fitted[self.name].sqrt()[:, None, None]
         return replace(
-            problem, whitening=problem.whitening.with_codes(codes), price=problem.price + gamma_level(0.5)
+            problem,
+            whitening=problem.whitening.with_codes(codes, problem.y.shape[3]),
+            price=problem.price + gamma_level(0.5),
         )
 
     def update(self, fit: Fit) -> State:
-        level = next_level(fit.posterior, self.codes(fit.problem), fit.state.fitted[self.name])
-        return fit.state.with_fitted({self.name: level})
+        codes = self.codes(fit.problem)
+        if not self._is_unknown_channel(fit):
+            return fit.state.with_fitted(
+                {self.name: next_level(fit.posterior, codes, fit.state.fitted[self.name])}
+            )
+        y = fit.problem.whitening.across(fit.problem.y)
+        seen = along_codes(y, codes, 1)[0]
+        noise = ((energy(y, 3) - seen) / fit.evidence.observed).clamp_min(NOISE_FLOOR).minimum(fit.noise)
+        return fit.state.with_fitted({self.name: seen / (fit.evidence.observed * noise)})
+
+    def _is_unknown_channel(self, fit: Fit) -> bool:
+        """A still channel that is not a few points is taken as unknown, at all of its power.
+
+        On uncalibrated antennas, ever more points would otherwise take ever smaller parts of it.
+        """
+        return not self.spread and not radar_of(fit.problem).coded
 
     def report(self, fit: Fit, solution: Solution) -> Solution:
         """A point that is faint beside this clutter could be one of its scatterers, within its spread or on
@@ -118,4 +147,5 @@ class DenseClutter(Disturbance):
         solution = replace(
             solution, clutter_to_noise=total, clutter_spread=spread, valid=solution.valid & ~aliased
         )
+        solution = by_doppler(fit, solution) if self._is_unknown_channel(fit) else solution
         return noted(solution, dense_clutter=level)

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchsbl.model.radar_dictionary import RadarDictionary
-from torchsbl.model.tensors import energy
+from torchsbl.model.tensors import conjugated, energy
 from torchsbl.solver.evidence import Posterior, nonzero
 from torchsbl.solver.problem import NOISE_FLOOR
 from torchsbl.solver.state import State
+from torchsbl.solver.whitening import along_pulses
 
 _DEPTH = 1e-6  # 60 dB: how far below its peak a spectrum is followed
 
@@ -25,9 +26,10 @@ def along_codes(residual: Tensor, codes: Tensor, rows: Tensor | int) -> tuple[Te
     For `rows` of unit noise it is a weighted sum of exponentials. Both are those of the Gamma variable with
     its mean and variance (Satterthwaite, 1946).
     """
-    adjoint = codes.conj_physical().mT
+    adjoint = conjugated(codes).mT
     trace, square = energy(codes, 2), nonzero(energy(codes @ adjoint, 2))
-    return energy(residual.flatten(1, 2).bmm(adjoint), 2) * trace / square, rows * trace.square() / square
+    seen = energy(along_pulses(residual.flatten(1, 2), codes.shape[2]).bmm(adjoint), 2)
+    return seen * trace / square, rows * (residual.shape[3] // codes.shape[2]) * trace.square() / square
 
 
 def next_level(posterior: Posterior, codes: Tensor, level: Tensor) -> Tensor:
@@ -38,12 +40,15 @@ def next_level(posterior: Posterior, codes: Tensor, level: Tensor) -> Tensor:
     """
     evidence, atoms, whitening = posterior.evidence, posterior.atoms, posterior.evidence.whitening
     shift = energy(codes, 2) / nonzero(energy(codes @ codes.mH, 2))
-    adjoint = whitening.in_time(codes).conj_physical().mT
-    seen = energy(posterior.residual().flatten(1, 2).bmm(adjoint), 2) / posterior.noise
-    space, time = atoms.space[:, 0], atoms.time[:, 0].bmm(adjoint)
+    adjoint = conjugated(whitening.in_time(codes)).mT
+    length, count = codes.shape[2], posterior.active.shape[1]
+    seen = energy(along_pulses(posterior.residual().flatten(1, 2), length).bmm(adjoint), 2) / posterior.noise
+    space, time = atoms.space[:, 0], along_pulses(atoms.time[:, 0], length).bmm(adjoint)
+    time = time.unflatten(1, (count, -1)).flatten(2)
     fitted = (posterior.sigma * (space @ space.mH) * (time @ time.mH)).real.sum((1, 2))
     channels = space.shape[-1] if whitening.space is None else whitening.space.any(-1).sum(-1)
-    expected = nonzero(evidence.snapshots * channels * energy(adjoint, 2) - evidence.looks * fitted)
+    rows = evidence.snapshots * channels * (evidence.y.shape[3] // length)
+    expected = nonzero(rows * energy(adjoint, 2) - evidence.looks * fitted)
     ratio = seen / expected
     if evidence.noise is None:
         dims = ((level + shift) * expected).minimum(evidence.observed - 1)
@@ -53,12 +58,21 @@ def next_level(posterior: Posterior, codes: Tensor, level: Tensor) -> Tensor:
 
 def shares_inside(time: Tensor, codes: Tensor) -> Tensor:
     """How much [batch, K] of each time factor [batch, K, T] lies in the strong part of the span of `codes`."""
-    gram, along = codes.conj() @ codes.mT, codes.conj() @ time.mT
+    gram, along = codes.conj() @ codes.mT, codes.conj() @ along_pulses(time, codes.shape[2]).mT
     lift = 0.1 * energy(gram, 2) / nonzero(energy(codes, 2))
     factor = torch.linalg.cholesky_ex(
         gram + torch.diag_embed(nonzero(lift)[:, None].expand(-1, gram.shape[1]))
     ).L
-    return energy(torch.linalg.solve_triangular(factor, along, upper=False).mT) / nonzero(energy(time))
+    inside = energy(torch.linalg.solve_triangular(factor, along, upper=False).mT)
+    return inside.unflatten(1, (time.shape[1], -1)).sum(-1) / nonzero(energy(time))
+
+
+def code_step(dictionary: RadarDictionary) -> int:
+    """The samples of the time factor for each of a code.
+
+    In channel estimates diffuse power may have any delay, so the codes only run over the packets.
+    """
+    return 1 if dictionary.coded or dictionary.switched else len(dictionary.times) // dictionary.pulses
 
 
 def own_doppler(dictionary: RadarDictionary, state: State) -> Tensor:
@@ -91,7 +105,9 @@ def _spectrum(spread: float) -> tuple[Tensor, Tensor]:
 
 def tapers(dictionary: RadarDictionary, spread: float) -> Tensor:
     """Rows [orders, T] whose outer products sum to the correlation of a Gaussian spectrum."""
-    times = dictionary.times * dictionary.axes[dictionary.names.index("doppler")].cell
+    times = (
+        dictionary.times[:: code_step(dictionary)] * dictionary.axes[dictionary.names.index("doppler")].cell
+    )
     weights, nodes = (part.to(times) for part in _spectrum(spread))
     return weights @ _correlation(nodes[:, None] - (times - (times.amin() + times.amax()) / 2), spread)
 

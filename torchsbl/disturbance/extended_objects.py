@@ -5,9 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsbl.disturbance.diffuse import along_codes, moving, next_level, own_doppler
+from torchsbl.disturbance.diffuse import along_codes, code_step, moving, next_level, own_doppler
 from torchsbl.disturbance.elements import doppler_gaps, folded, radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
+from torchsbl.disturbance.parts import merged
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import take
 from torchsbl.solver.chance import gamma_level
@@ -39,9 +40,8 @@ class ExtendedObjects(Disturbance):
         return {self.name: torch.zeros_like(problem.y.real[:, 0, 0, 0])}
 
     def apply(self, problem: Problem, state: State) -> Problem:
-        whitening = problem.whitening.with_codes(
-            _codes(problem, state) * state.fitted[self.name].sqrt()[:, None, None]
-        )
+        codes = _codes(problem, state) * state.fitted[self.name].sqrt()[:, None, None]
+        whitening = problem.whitening.with_codes(codes, problem.y.shape[3])
         # A faint part that is no point fits a Doppler alias as well as it fits its own Doppler. So a point
         # beyond the first alias is one more thing to be believed, at the price of a disturbance.
         doppler = own_doppler(radar_of(problem), state)
@@ -53,27 +53,7 @@ class ExtendedObjects(Disturbance):
         return fit.state.with_fitted({self.name: level.clamp_max(_MOST_SHARE)})
 
     def report(self, fit: Fit, solution: Solution) -> Solution:
-        """One detection for each object: at the centre of power of the parts in its cell, with their echo."""
-        (parts, near), energies = _parts(fit), fit.energies.detach()
-        slots = torch.arange(energies.shape[1], device=energies.device)
-        owner = (energies[:, None] * parts).argmax(-1).where(parts.any(-1), slots)
-        members = (owner[:, None] == slots[:, None]) & near
-        weights = energies[:, None] * members
-        weights = weights / nonzero(weights.sum(-1, keepdim=True))
-        dictionary = fit.problem.dictionary
-        gaps = dictionary.difference(solution.coords[:, None], solution.coords[:, :, None])
-        coords = solution.coords + (weights[..., None] * gaps).sum(2)
-        atoms = dictionary.atoms(coords)
-        shares = (
-            atoms.cross(fit.plain_atoms)[..., : len(slots)] / atoms.gram().diagonal(dim1=1, dim2=2)[..., None]
-        )
-        solution = replace(
-            solution,
-            coords=coords,
-            amplitudes=(shares * members) @ solution.amplitudes,
-            valid=solution.valid & (owner == slots),
-        )
-        return noted(solution, extended_objects=fit.state.fitted[self.name])
+        return noted(merged(fit, solution, *_parts(fit)), extended_objects=fit.state.fitted[self.name])
 
 
 def _most_objects(dictionary: RadarDictionary) -> int:
@@ -88,9 +68,8 @@ def _codes(problem: Problem, state: State) -> Tensor:
     looks = 1.0 if problem.looks is None else (problem.looks / problem.snapshots)[:, None]
     power = looks / state.ridge.where(moving(dictionary, state), torch.inf)
     power, slots = power.topk(min(_most_objects(dictionary), power.shape[1]))
-    return (
-        dictionary.per_transmitter(take(state.coords, slots)) * nonzero(power).sqrt()[..., None, None]
-    ).flatten(1, 2)
+    codes = dictionary.per_transmitter(take(state.coords, slots))[..., :: code_step(dictionary)]
+    return (codes * nonzero(power).sqrt()[..., None, None]).flatten(1, 2)
 
 
 def _parts(fit: Fit) -> tuple[Tensor, Tensor]:

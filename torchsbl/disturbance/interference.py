@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsbl.disturbance.interface import Disturbance, noted
+from torchsbl.model.tensors import indices
 from torchsbl.solver.chance import eigenvalue_level, gamma_level
 from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.problem import Problem, Solution
@@ -26,9 +27,15 @@ class Interference(Disturbance):
             return None
         rows = fit.evidence.snapshots * time
         largest = largest_eigenvalue(fit.free.scatter)
-        nats, replaces = fit.score(largest, rows)
-        # Any fault of one strong echo is noise from its direction too. Half, so that its own model goes first.
-        return Score(nats / 2 * (largest > eigenvalue_level(rows, space) * fit.free.noise), replaces)
+        nats, level = torch.zeros_like(largest), eigenvalue_level(rows, space) * fit.free.noise
+        if len(scenes := indices(largest > level)):
+            values = torch.linalg.eigvalsh(fit.free.scatter[scenes])
+            raised = values > level[scenes, None]
+            seen = largest.index_copy(0, scenes, (values * raised).sum(-1))
+            dims = torch.full_like(seen, rows).index_copy(0, scenes, rows * raised.sum(-1).to(seen))
+            # Any fault of one strong echo is noise from its direction too. Half, so that its own model goes first.
+            nats = fit.score(seen, dims).nats / 2 * (largest > level)
+        return Score(nats, torch.zeros_like(fit.state.active))
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         batch, _, space, _ = problem.y.shape
@@ -51,7 +58,11 @@ class Interference(Disturbance):
         at least half of the components hold.
         """
         rows, space = fit.evidence.snapshots * fit.problem.y.shape[3], fit.channels.shape[1]
-        level = torch.linalg.eigvalsh(fit.scatter)[:, space // 2].div(rows).minimum(fit.noise)[:, None, None]
+        level = (
+            torch.linalg.eigvalsh(fit.scatter)[:, -1 - min(space, rows) // 2]
+            .div(rows)
+            .minimum(fit.noise)[:, None, None]
+        )
         scatter = (fit.scatter + level * fit.leverage) / rows + level * torch.diag_embed(~fit.channels)
         root = self._power(fit.state, 0.5)
         values, vectors = (part.flip(-1) for part in torch.linalg.eigh(root @ scatter @ root))
@@ -64,7 +75,7 @@ class Interference(Disturbance):
             rest = noise
         logs = values.log().cumsum(-1) - values.log()
         cost = rows * (logs + ranks + (space - ranks) * (noise.log() + rest / noise)) + _price(ranks, space)
-        rank = cost[:, : space // 2 + 1].argmin(-1, keepdim=True)
+        rank = cost[:, : min(space, rows) // 2 + 1].argmin(-1, keepdim=True)
         values = (values / noise.gather(1, rank)).where(ranks < rank, 1.0).clamp_min(1.0)
         return fit.state.with_fitted({f"{self.name}.vectors": vectors, f"{self.name}.values": values})
 

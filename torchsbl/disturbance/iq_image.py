@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsbl.disturbance.elements import radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.model.tensors import abs2, cholesky, energy
 from torchsbl.solver.chance import gamma_level
@@ -27,6 +28,8 @@ class IQImage(Disturbance):
         problem, (_, _, space, time) = fit.problem, fit.problem.y.shape
         rows = fit.evidence.snapshots * time
         # A covariance has lost the sum of y yᵀ. In a single row, an image is a gain error.
+        if not radar_of(problem).coded:  # the image of a subcarrier lies on another one
+            return None
         if rows < 2 or (problem.constant is not None and not problem.constant.any()):
             return None
         sizes = energy(problem.y).sum(1) + rows * fit.free.noise[:, None]

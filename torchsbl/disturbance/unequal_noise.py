@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsbl.disturbance.elements import radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.model.tensors import diagonal
 from torchsbl.solver.chance import gamma_level
@@ -47,7 +48,8 @@ class UnequalNoise(Disturbance):
         return fit.state.with_fitted({self.name: levels.clamp(NOISE_FLOOR**0.5, NOISE_FLOOR**-1)})
 
     def report(self, fit: Fit, solution: Solution) -> Solution:
-        return noted(solution, unequal_noise=fit.state.fitted[self.name] * fit.channels)
+        levels, channels = fit.state.fitted[self.name] * fit.channels, radar_of(fit.problem).radar.channels
+        return noted(solution, unequal_noise=levels.unflatten(1, (channels, -1)).mean(-1))
 
 
 def _ratios(fit: Fit) -> tuple[Tensor, Tensor]:

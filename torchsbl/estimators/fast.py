@@ -9,6 +9,7 @@ from torchsbl.disturbance.catalogue import candidates
 from torchsbl.estimate import Status
 from torchsbl.estimators.base import Estimator
 from torchsbl.model.build import Model
+from torchsbl.model.packets import PacketDictionary
 from torchsbl.model.tensors import TensorLike, probability
 from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.explain import Explainer, Outcome, final
@@ -35,7 +36,7 @@ class Searching(Estimator):
         y, x, batch = self._flattened(y, x)
         parts = []
         for problem, fault, scale, _ in self._problems(y, x, batch, self._chunk_size(y.shape[1:])):
-            problem = replace(problem, dictionary=problem.dictionary.centred())
+            problem = _prepared(problem)
             with torch.no_grad():
                 outcomes = self._outcomes(problem)
             nats = torch.zeros_like(scale)
@@ -51,7 +52,7 @@ class Searching(Estimator):
         return None
 
     def _solve(self, problem: Problem) -> Solution:
-        problem = replace(problem, dictionary=problem.dictionary.centred())
+        problem = _prepared(problem)
         gradients, solution = wants_gradients(problem), Solution.empty(problem)
         # Inference mode spares each of the many small operations its bookkeeping.
         with torch.no_grad() if gradients else torch.inference_mode():
@@ -80,6 +81,15 @@ class FastSBL(Searching):
         false_alarm: the probability that noise adds a detection to a scene.
         max_components: the slots of the result, targets and clutter together.
     """
+
+
+def _prepared(problem: Problem) -> Problem:
+    """With centred slopes, and in the factoring that suits its disturbances."""
+    dictionary = problem.dictionary.centred()
+    if not PacketDictionary.suits(dictionary):
+        return replace(problem, dictionary=dictionary)
+    packets = PacketDictionary.of(dictionary)
+    return replace(problem, y=packets.arranged(problem.y), dictionary=packets)
 
 
 def _problem_of(problem: Problem, outcome: Outcome) -> Problem:

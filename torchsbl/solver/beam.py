@@ -41,8 +41,15 @@ def crowded(data: Evidence, state: State) -> Tensor:
     crowd = take(beams, fullest)[:, 0] & (sizes >= enough)
     if not rivals.any():
         return crowd
-    followers = (beams & together(data.posterior(state.coords, state.active, state.ridge))).sum(-1) > 1
-    return crowd | (followers & rivals[:, None])
+    # They differ only along the axes that have such lobes; if none has by itself, they share a beam.
+    plain = [n for n, axis in enumerate(data.dictionary.axes) if axis.sidelobe <= 0.5]
+    gaps = data.dictionary.difference(state.coords[:, :, None], state.coords[:, None]).abs()
+    alike = (gaps[..., plain] < 0.15).all(-1) if len(plain) < gaps.shape[-1] else beams
+    followers = (alike & together(data.posterior(state.coords, state.active, state.ridge))).sum(-1) > 1
+    # More of them than a search has branches are no lobes, but a crowd of their own.
+    return crowd | (
+        followers & (rivals & (followers.sum(-1) < _BRANCHES) & (state.count < 2 * _BRANCHES))[:, None]
+    )
 
 
 def beam_search(search: Search, data: Evidence, state: State) -> tuple[State, Tensor]:

@@ -163,7 +163,7 @@ class Explainer:
             claims = self._claims(search, fit, ~part.spent)
             nats[group], replaces[group] = claims.nats, pad_slots(claims.replaces, replaces.shape[1])
             solution = search.model.solution(last)
-            solution = solution if blur is None else replace(solution, blur=blur)
+            solution = solution if blur is None else replace(solution, blur=solution.blur + blur)
             mismatch = unlike_noise(last.free.residual, last.free.noise, last.evidence.snapshots)
             status = solution.status.masked_fill(mismatch, Status.MODEL_MISMATCH)
             status = status.masked_fill(part.cut_short, Status.COMPONENT_LIMIT)

@@ -101,9 +101,9 @@ class Model:
             state, posterior = descend(Evidence.of(view), state, tolerance, steps=steps)
             fit = Fit(view, before, state, posterior)
             for disturbance in self.free:
-                fit = self._updated(part, fit, disturbance.update(fit))
+                fit = self._updated(fit, disturbance)
             # As in the points' own descent, a flat valley is slow and gains little.
-            going = (state.cost - fit.state.cost > tolerance * 2**cycle) | (
+            going = (state.cost - fit.state.cost > max(tolerance, GROWING / 8) * 2**cycle) | (
                 ~state.converged & (steps == _STEPS)
             )
             fitted = fitted.updated(scenes, fit.state)
@@ -112,10 +112,14 @@ class Model:
             part, scenes, state = part.select(going), scenes[going], fit.state.select(going)
         return fitted, (fit if len(fit.problem.y) == len(problem.y) else self.at(problem, fitted)).posterior
 
-    def _updated(self, problem: Problem, fit: Fit, state: State | None) -> Fit:
-        """The fit at `state`, but for the scenes in which that is plainly worse."""
-        if state is None:
-            return fit
-        trial = self.at(problem, state)
-        sound = trial.state.cost < fit.state.cost + GROWING
-        return trial if sound.all() else self.at(problem, state.where(sound, fit.state))
+    def _updated(self, fit: Fit, disturbance: Disturbance) -> Fit:
+        """`fit` after an update of `disturbance`, but for the scenes in which that is plainly worse."""
+        state, rest = (
+            disturbance.update(fit),
+            Model(self.disturbances[self.disturbances.index(disturbance) :]),
+        )
+        assert state is not None
+        trial = rest.at(fit.before[disturbance.name], state)
+        if not (sound := trial.state.cost < fit.state.cost + GROWING).all():
+            trial = rest.at(fit.before[disturbance.name], state.where(sound, fit.state))
+        return Fit(trial.problem, fit.before | trial.before, trial.state, trial.posterior)

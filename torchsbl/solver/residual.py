@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsbl.model.tensors import abs2, diagonal, energy, take
+from torchsbl.model.tensors import abs2, conjugated, diagonal, energy, take
 from torchsbl.solver.chance import CHANCE, eigenvalue_level
 
 _POWER_STEPS = 3  # an eigenvalue at the level is twice the mean one, so each step halves the error
@@ -28,7 +28,7 @@ def unlike_noise(residual: Tensor, noise: Tensor, snapshots: int) -> Tensor:
     failed = torch.zeros_like(noise, dtype=torch.bool)
     for matrix, *shape in unfoldings:
         matrix = matrix if matrix.shape[1] <= matrix.shape[2] else matrix.mT
-        failed = failed | (largest_eigenvalue(matrix @ matrix.conj_physical().mT) > eigenvalue_level(*shape))
+        failed = failed | (largest_eigenvalue(matrix @ conjugated(matrix).mT) > eigenvalue_level(*shape))
     if columns != snapshots:
         return failed
     return failed | (abs2(samples).flatten(1).amax(1) > math.log(columns * space * time / CHANCE))

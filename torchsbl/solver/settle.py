@@ -1,4 +1,4 @@
-"""From the points that a search has grown to those that are reported. The disturbances are held."""
+"""From the points that a search has grown to those that are reported."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsbl.model.tensors import indices, pad_slots
 from torchsbl.solver.beam import beam_search, crowded
+from torchsbl.solver.chance import FINAL
 from torchsbl.solver.coherence import coherent, correlated_cost
 from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.fit import Fit
@@ -60,7 +61,14 @@ def out_of_sidelobes(
 def settled(search: Search, problem: Problem, state: State) -> Settled:
     """Prune. Coherent echoes are then one draw from the prior, which no longer pulls close ones together."""
     model = search.model
-    fit = model.at(problem, *search.prune(problem, state))
+    held = replace(search, model=model.holding())
+    state = model.cycle(problem, state, FINAL)[0] if model.free else state
+    pruned, posterior = held.prune(problem, state)
+    if model.free and len(fewer := indices(pruned.count < state.count)):
+        refitted = model.cycle(problem.select(fewer), pruned.select(fewer).packed(), FINAL)[0]
+        fit = model.at(problem, pruned.updated(fewer, refitted))
+    else:
+        fit = model.at(problem, pruned, posterior)
     if not len(scenes := indices(coherent(fit.posterior))):
         return Settled(fit, fit)
     snapshots, looks = fit.evidence.snapshots, fit.evidence.looks.index_fill(0, scenes, 1.0)

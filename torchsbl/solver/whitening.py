@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsbl.model.atoms import Atoms
-from torchsbl.model.tensors import cholesky, diagonal
+from torchsbl.model.tensors import cholesky, conjugated, diagonal
 
 
 @dataclass(frozen=True)
@@ -20,25 +20,31 @@ class Whitening:
     Attributes:
         space: W_space, [batch, S, S]. A channel that is left out has a row and a column of zeros.
         present: the time samples that are not left out, [batch, T].
-        codes: the root of the coloured power, relative to the noise, [batch, m, T].
+        codes: the root of the coloured power, relative to the noise, [batch, m, T / repeats].
+        repeats: the samples of a pulse, if the codes run over the pulses and hold for each sample alike.
     """
 
     space: Tensor | None = None
     present: Tensor | None = None
     codes: Tensor | None = None
+    repeats: int = 1
 
     def then_space(self, matrix: Tensor) -> "Whitening":
         """With `matrix` [batch, S, S] applied after the present space factor."""
         return replace(self, space=matrix if self.space is None else matrix @ self.space)
 
-    def with_codes(self, codes: Tensor) -> "Whitening":
-        """With further coloured power."""
-        return replace(self, codes=codes if self.codes is None else torch.cat([self.codes, codes], 1))
+    def with_codes(self, codes: Tensor, length: int | None = None) -> "Whitening":
+        """With further coloured power, for a time factor whose `length` may be a multiple of the codes'."""
+        joined = codes if self.codes is None else torch.cat([self.codes, codes], 1)
+        return replace(self, codes=joined, repeats=1 if length is None else length // codes.shape[2])
 
     def select(self, scenes: Tensor | slice) -> "Whitening":
-        part = Whitening(*(None if t is None else t[scenes] for t in (self.space, self.present, self.codes)))
-        if "factors" in vars(self):
-            vars(part)["factors"] = tuple(tensor[scenes] for tensor in self.factors)
+        space, present, codes = (
+            None if t is None else t[scenes] for t in (self.space, self.present, self.codes)
+        )
+        part = Whitening(space, present, codes, self.repeats)
+        if "_factors" in vars(self):
+            vars(part)["_factors"] = tuple(tensor[scenes] for tensor in self._factors)
         return part
 
     def apply(self, samples: Tensor, adjoint: bool = False) -> Tensor:
@@ -62,31 +68,49 @@ class Whitening:
         return factors.flatten(1, -2).bmm(self.space.mT).view(factors.shape)
 
     def in_time(self, factors: Tensor, adjoint: bool = False) -> Tensor:
-        """The time factor's part, for `factors` [batch, ..., T]."""
+        """The time factor's part, for `factors` [batch, ..., T], or for codes [batch, m, T / repeats]."""
         if self.present is None and self.codes is None:
             return factors
         rows = factors.flatten(1, -2)
-        rows = rows if self.present is None else rows * self.present[:, None]
-        if self.codes is not None:
-            left, right, _ = self.factors
-            left, right = (right.mH, left.mH) if adjoint else (left, right)
-            rows = rows.baddbmm(rows.bmm(left), right, alpha=-1)
-        return rows.reshape(factors.shape)
+        if self.present is not None:
+            rows = rows * self.present[:, None, :: self.present.shape[1] // rows.shape[2]]
+        if self.codes is None:
+            return rows.reshape(factors.shape)
+        left, right, _ = self._factors
+        left, right = (right.mH, left.mH) if adjoint else (left, right)
+        rows = along_pulses(rows, left.shape[1])
+        rows = rows.baddbmm(rows.bmm(left), right, alpha=-1)
+        return rows.unflatten(1, (-1, factors.shape[-1] // left.shape[1])).mT.reshape(factors.shape)
+
+    @property
+    def factors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """`left` [batch, T, m], `right` and the log determinant [batch] of the time factor's covariance.
+
+        An atom's time factor t loses the energy of t @ left.
+        """
+        left, right, volume = self._factors
+        if self.repeats == 1:
+            return left, right, volume
+        # Each sample of a pulse loses alike, so the first stands for all.
+        left = nn.functional.pad(left[:, :, None] * self.repeats**0.5, (0, 0, 0, self.repeats - 1))
+        return left.flatten(1, 2), right, volume * self.repeats
 
     @cached_property
-    def factors(self) -> tuple[Tensor, Tensor, Tensor]:
-        """`left` [batch, T, m], `right` [batch, m, T] and log det(I + UUᴴ) [batch].
-
-        A row t is whitened to t − (t @ left) @ right, and loses the energy of t @ left.
-        """
+    def _factors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """`left`, `right` and log det(I + UᴴU). A row t is whitened to t − (t @ left) @ right."""
         assert self.codes is not None
-        codes = self.codes if self.present is None else self.codes * self.present[:, None]
+        codes = self.codes if self.present is None else self.codes * self.present[:, None, :: self.repeats]
         if codes.shape[1] > codes.shape[2]:
             covariance = codes.mT @ codes.conj()
             lift = 1e-14 * diagonal(covariance).sum(-1, keepdim=True) + 1e-30
             codes = cholesky(covariance + torch.diag_embed(lift.expand(-1, codes.shape[2]))).mT
         eye = torch.eye(codes.shape[1], dtype=codes.dtype, device=codes.device)
-        conjugate = codes.conj_physical()
+        conjugate = conjugated(codes)
         root = cholesky(eye + conjugate @ codes.mT)
         left, right = (torch.linalg.solve_triangular(m, conjugate, upper=False) for m in (root, root + eye))
-        return left.mT, right.conj_physical(), 2 * diagonal(root).log().sum(-1)
+        return left.mT, conjugated(right), 2 * diagonal(root).log().sum(-1)
+
+
+def along_pulses(rows: Tensor, length: int) -> Tensor:
+    """`rows` [batch, n, T] as [batch, n · T / length, length], a row for each sample of a pulse."""
+    return rows if rows.shape[2] == length else rows.unflatten(2, (length, -1)).mT.flatten(1, 2)

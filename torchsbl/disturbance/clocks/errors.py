@@ -22,19 +22,30 @@ class ClockErrors(NamedTuple):
 
     def undone(self, y: Tensor, dictionary: RadarDictionary) -> Tensor:
         """y [batch, snapshots, S, T] without them."""
-        factors = (phasor(-self.phase) * (-self.gain).exp())[:, :, None, :, None]
-        if (turns := timing_turns(dictionary)) is None:
-            return (y.unflatten(-1, (dictionary.pulses, -1)) * factors).flatten(3)
-        factors = factors * phasor(-self.timing[:, :, None, :, None] * turns)
-        return dictionary.to_time(dictionary.to_tones(y) * factors.flatten(3))
+        phase = self.phase[:, :, None, :, None]
+        if (turns := timing_turns(dictionary)) is not None:
+            phase = phase + self.timing[:, :, None, :, None] * turns
+        return from_tones(
+            by_tone(y, dictionary) * phasor(-phase) * (-self.gain).exp()[:, :, None, :, None], dictionary
+        )
+
+
+def by_tone(y: Tensor, dictionary: RadarDictionary) -> Tensor:
+    """y [batch, snapshots, S, T] as [batch, snapshots, channels, pulses, tones]. Pulses have one tone."""
+    return dictionary.to_tones(dictionary.by_channel(y)).unflatten(-1, (dictionary.pulses, -1))
+
+
+def from_tones(tones: Tensor, dictionary: RadarDictionary) -> Tensor:
+    """The inverse of `by_tone`."""
+    return dictionary.arranged(dictionary.to_time(tones.flatten(3)))
 
 
 def timing_turns(dictionary: RadarDictionary) -> Tensor | None:
-    """Radians per delay cell at each tone, [pulses, tones], if delay is measured."""
+    """Radians per delay cell at each tone, [tones], if delay is measured."""
     if "delay" not in dictionary.names or (tones := dictionary.tones) is None:
         return None
-    cell = dictionary.axes[dictionary.names.index("delay")].cell
-    return (-2 * math.pi * cell * (tones - tones.mean())).view(dictionary.pulses, -1)
+    cell, tones = dictionary.axes[dictionary.names.index("delay")].cell, tones[: dictionary.shape[1]]
+    return -2 * math.pi * cell * (tones - tones.mean())
 
 
 def pulse_times(dictionary: RadarDictionary) -> Tensor:

@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from torchsbl.disturbance.clocks import starts
-from torchsbl.disturbance.clocks.errors import ClockErrors, pulse_times, timing_turns, wrapped
+from torchsbl.disturbance.clocks.errors import (
+    ClockErrors,
+    by_tone,
+    from_tones,
+    pulse_times,
+    timing_turns,
+    wrapped,
+)
 from torchsbl.disturbance.clocks.referred import referred
 from torchsbl.disturbance.elements import radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
@@ -60,29 +67,25 @@ class FreeClocks(Disturbance):
             radar_of(fit.problem),
             self._parameters(fit.state),
         )
-        heard, predicted = (dictionary.to_tones(part) for part in prediction(fit))
-        products, power = predicted.conj() * heard, 2 * abs2(predicted) / fit.noise[:, None, None, None]
-        matched, precision = by_pulse(products, dictionary.pulses), by_pulse(power, dictionary.pulses)
+        (heard, predicted), pulses, scale = prediction(fit), dictionary.pulses, 2 / fit.noise[:, None, None]
+        matched, precision = (
+            by_pulse(predicted.conj() * heard, pulses),
+            scale * by_pulse(abs2(predicted), pulses),
+        )
         following, variance = _smoothed(
             phase, matched.angle(), precision, offset, variance, pulse_times(dictionary)
         )
         parts = [following]
         if (turns := timing_turns(dictionary)) is not None:
-            turns, products = (
-                turns.flatten(),
-                products * phasor(-matched.angle()).repeat_interleave(turns.shape[1], -1)[:, :, None],
+            slope = fit.problem.whitening.across(
+                from_tones(by_tone(fit.problem.y, dictionary) * turns, dictionary)
             )
-            sharpness = by_pulse(power * turns.square(), dictionary.pulses)
-            late = (
-                by_pulse(products.imag * turns, dictionary.pulses)
-                * 2
-                / fit.noise[:, None, None]
-                / nonzero(sharpness)
-            )
+            sharpness = scale * by_pulse(abs2(slope), pulses)
+            late = scale * by_pulse((slope.conj() * (heard - predicted)).imag, pulses) / nonzero(sharpness)
             parts.append(_about_their_mean(timing, late.clamp(-0.25, 0.25), sharpness))
             # The gain scales the noise too, so the samples are divided by it.
             heard_power = by_pulse(abs2(heard), dictionary.pulses)
-            size = heard.shape[2] * len(turns) / dictionary.pulses * fit.noise[:, None, None]
+            size = fit.problem.samples / pulses * fit.noise[:, None, None]
             louder = ((heard_power - matched.abs() - size) / nonzero(heard_power + size)).clamp(-0.5, 0.5)
             louder = louder * (heard_power > 0)
             level = _about_their_mean(

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsbl.disturbance.clocks.errors import ClockErrors, pulse_times, timing_turns
+from torchsbl.disturbance.clocks.errors import ClockErrors, by_tone, pulse_times, timing_turns
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import abs2, energy, phasor
 from torchsbl.solver.evidence import nonzero
@@ -15,16 +15,16 @@ _OVERSAMPLING = 8  # a grid this fine leaves 11° of phase at the edge of an ape
 
 def from_steady_channel(y: Tensor, dictionary: RadarDictionary) -> ClockErrors:
     """For channel estimates: each packet against the mean one, whose strongest path is put at zero delay."""
-    packets = y.unflatten(-1, (dictionary.pulses, -1))
+    packets = by_tone(y, dictionary)
     loudest = energy(packets).sum(2).argmax(-1)[:, :, None, None, None]
     template = packets.take_along_dim(loudest, 3)
     if (turns := timing_turns(dictionary)) is not None:
         delays = _delays(dictionary)
-        profile = abs2(template @ phasor(-delays * turns[0, :, None])).sum(2, keepdim=True)
-        template = template * phasor(-delays[profile.argmax(-1, keepdim=True)] * turns[0])
+        profile = abs2(template @ phasor(-delays * turns[:, None])).sum(2, keepdim=True)
+        template = template * phasor(-delays[profile.argmax(-1, keepdim=True)] * turns)
     for _ in range(2):
-        errors = _aligned(y, template.expand_as(packets).flatten(3), dictionary)[0]
-        template = errors.undone(y, dictionary).view_as(packets).mean(3, keepdim=True)
+        errors = _aligned(packets, template.expand_as(packets), dictionary)[0]
+        template = by_tone(errors.undone(y, dictionary), dictionary).mean(3, keepdim=True)
     return errors
 
 
@@ -35,7 +35,9 @@ def from_strongest_echo(y: Tensor, dictionary: RadarDictionary) -> ClockErrors:
     magnitudes vary; where they do not, that of the direct path is taken.
     """
     rows = y.transpose(1, 2).flatten(2)
-    beam = torch.linalg.eigh(rows @ rows.mH).eigenvectors[:, None, None, :, -1].conj() @ y
+    beam = by_tone(
+        torch.linalg.eigh(rows @ rows.mH).eigenvectors[:, None, None, :, -1].conj() @ y, dictionary
+    )
     known = dictionary.direct_path.expand(len(y), -1)
     start = known.where(known.isfinite(), dictionary.centre * 0)
     names = [
@@ -53,7 +55,9 @@ def from_strongest_echo(y: Tensor, dictionary: RadarDictionary) -> ClockErrors:
     ):
         coords = coords[:, None].clone()
         coords[..., dictionary.names.index("doppler")] = dictionary.still_doppler(coords)
-        errors, explained = _aligned(beam, dictionary.atoms(coords).time.expand_as(beam), dictionary)
+        errors, explained = _aligned(
+            beam, by_tone(dictionary.atoms(coords).time, dictionary).expand_as(beam), dictionary
+        )
         better = (explained > record * (1 + 1e-6))[:, None, None]
         best = ClockErrors(*(new.where(better, old) for new, old in zip(errors, best or errors, strict=True)))
         record = record.maximum(explained)
@@ -78,23 +82,19 @@ def from_steady_offset(y: Tensor, dictionary: RadarDictionary) -> ClockErrors:
 
 
 def _aligned(y: Tensor, template: Tensor, dictionary: RadarDictionary) -> tuple[ClockErrors, Tensor]:
-    """The errors that best turn `template` into y, both [batch, snapshots, S, T], and the energy [batch] matched."""
-    products = (
-        (dictionary.to_tones(y) * dictionary.to_tones(template).conj())
-        .sum(2)
-        .unflatten(-1, (dictionary.pulses, -1))
-    )
+    """The errors that best turn `template` into y, both as `by_tone` gives them, and the energy [batch] matched."""
+    products = (y * template.conj()).sum(2)
     matched = products.sum(-1)
     timing = gain = torch.zeros_like(matched.real)
     if (turns := timing_turns(dictionary)) is not None:
         delays = _delays(dictionary)
-        profile = products @ phasor(-delays * turns[0, :, None])
+        profile = products @ phasor(-delays * turns[:, None])
         peak = abs2(profile).argmax(-1, keepdim=True)
         matched, timing = profile.gather(-1, peak)[..., 0], delays[peak[..., 0]]
         if not dictionary.coded:
             gain = nonzero(matched.abs()).log().where(matched != 0, torch.nan)
             gain = (gain - gain.nanmean(-1, keepdim=True)).nan_to_num(0.0)
-    explained = matched.abs().sum(-1).square() / nonzero(energy(template, 2))
+    explained = matched.abs().sum(-1).square() / nonzero(energy(template, 3))
     return ClockErrors(matched.angle(), timing, gain), explained.sum(-1)
 
 

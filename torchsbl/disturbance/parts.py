@@ -1,0 +1,66 @@
+"""One detection for the points that are parts of one echo."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsbl.disturbance.diffuse import own_doppler
+from torchsbl.disturbance.elements import doppler_gaps, radar_of
+from torchsbl.model.tensors import diagonal, energy
+from torchsbl.solver.evidence import nonzero
+from torchsbl.solver.fit import Fit
+from torchsbl.solver.problem import Solution
+from torchsbl.solver.whitening import along_pulses
+
+
+def merged(fit: Fit, solution: Solution, parts: Tensor, near: Tensor) -> Solution:
+    """`solution` with each point given up to the strongest one that it is a part of.
+
+    That one moves to the centre of power of the parts that are `near` it, takes the energy of their joint
+    echo, and has their scatter added to its covariance. `parts` [batch, K, K] says whether i is a part of j.
+    """
+    energies, dictionary = fit.energies.detach() * solution.valid, fit.problem.dictionary
+    slots = torch.arange(energies.shape[1], device=energies.device)
+    parts = parts & (energies[..., None] < energies[:, None])
+    owner = (energies[:, None] * parts).argmax(-1).where(parts.any(-1), slots)
+    members = (owner[:, None] == slots[:, None]) & near
+    weights = energies[:, None] * members
+    weights = (weights / nonzero(weights.sum(-1, keepdim=True)))[..., None]
+    gaps = dictionary.difference(solution.coords[:, None], solution.coords[:, :, None])
+    shifts = (weights * gaps).sum(2)
+    gaps = gaps - shifts[:, :, None]
+    gram = fit.plain_atoms.gram()[:, : len(slots), : len(slots)]
+    joint = members[..., None] * solution.amplitudes[:, None]
+    along = ((gram * members) @ solution.amplitudes) / nonzero(diagonal(gram))[..., None]
+    size = (joint.conj() * (gram[:, None] @ joint)).real.sum((2, 3)) / nonzero(diagonal(gram))
+    return replace(
+        solution,
+        coords=solution.coords + shifts,
+        blur=solution.blur + (weights * gaps).mT @ gaps,
+        amplitudes=along * nonzero(size / nonzero(energy(along))).sqrt()[..., None],
+        valid=solution.valid & (owner == slots),
+    )
+
+
+def by_doppler(fit: Fit, solution: Solution) -> Solution:
+    """For channel estimates on antennas that are not calibrated: all at one Doppler is taken for one echo.
+
+    Its power is what all channels hold at that Doppler. Within half a cell of zero, that cannot be told
+    from a drift of the still channel.
+    """
+    pulses, moves = radar_of(fit.problem).pulses, own_doppler(radar_of(fit.problem), fit.state) > 0.5
+    parts = (doppler_gaps(fit) < 1) & moves[:, None] & moves[..., None]
+    solution = merged(fit, solution, parts, parts | torch.diag_embed(~moves))
+    atoms, y = (
+        fit.problem.dictionary.atoms(solution.coords),
+        along_pulses(fit.problem.y.flatten(1, 2), pulses),
+    )
+    time = atoms.time[:, 0, :, :: atoms.time.shape[-1] // pulses]
+    held = energy(time.conj() @ (y - y.mean(-1, keepdim=True)).mT) / (energy(time) * diagonal(atoms.gram()))
+    scale = (held / nonzero(energy(solution.amplitudes))).where(moves, 1.0)
+    return replace(
+        solution,
+        amplitudes=solution.amplitudes * nonzero(scale).sqrt()[..., None],
+        clutter_spread=solution.clutter_spread.masked_fill(~moves, 1.0),
+    )
