@@ -2,7 +2,7 @@
 # Detection and false targets under each fault, on the same echoes and noise.
 defaults:
   - override /scene: scattered
-trials: 100
+trials: 50
 scene:
   snapshots: 16  # MUSIC needs more than there are scatterers
   scnr_db: -10.0
@@ -22,5 +22,5 @@ experiment:
     clipping: {clip_level: 1.5}
     four_at_once: {jammer_db: 20.0, lost_pulses: [5], dead_channels: [3], offset_db: 10.0}
   rivals:
-    nomp: 0.3
-    music: 0.5
+    nomp: 0.6
+    music: 1.0
