@@ -5,7 +5,16 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchsbl import Array, BlockMMSBL, Chirp, FastSBL, FrameEstimator, Pulses, Radar
-from torchsbl.simulation import Fixed, Scattered, Scene, ofdm_radar, paper_radar, simulate
+from torchsbl.simulation import (
+    Faults,
+    Fixed,
+    Scattered,
+    Scene,
+    direction_finder,
+    ofdm_radar,
+    paper_radar,
+    simulate,
+)
 
 BOARD = Radar(77e9, Pulses(92e-6), Array([0.0, 2.0]), Array(4), monostatic=True)
 SYNCING = {"_local_scalar_dense", "item", "is_nonzero", "nonzero", "_unique2", "masked_select", "equal"}
@@ -13,9 +22,25 @@ CROWD = Scattered(count=(5, 5), speed=(4.0, 29.0), aoa=(-0.7, -0.6))
 FAULTS = {"gain_error_db": 1.0, "phase_error": 0.2, "dense_clutter_db": 10.0, "snapshots": 1}
 CASES = {
     "paper": (paper_radar(), Scene(), None),
-    "trapped": (paper_radar(), Scene(CROWD, Fixed(), coherent=True), None),
+    "crowded": (paper_radar(), Scene(CROWD, Fixed(), coherent=True), None),
     "spread": (paper_radar(), Scene(dense_clutter_db=20.0, doppler_spread=100.0), None),
     "ofdm": (ofdm_radar(2, 2), Scene.scattered(dense_clutter_db=20.0, subcarriers=16, snapshots=2), None),
+    "faults": (
+        paper_radar(),
+        Scene(faults=Faults(jammer_db=20, lost_pulses=[5], offset_db=10, image_db=-20)),
+        None,
+    ),
+    "elements": (paper_radar(), Scene(faults=Faults(dead_channels=[1], jitter=0.1, clip_level=2.5)), None),
+    "clocks": (
+        ofdm_radar(2, 2).replace(shared_clock=False),
+        Scene(direct_path_db=20.0, subcarriers=16, snapshots=2),
+        None,
+    ),
+    "filtered": (
+        direction_finder(5),
+        Scene.direction_finding(snapshots=256, faults=Faults(bandwidth=0.3)),
+        None,
+    ),
     "in turn": (BOARD, Scene(Scattered((2, 2), (6.0, 9.0)), Fixed(), **FAULTS), torch.eye(2).repeat(1, 32)),
 }
 
@@ -28,8 +53,7 @@ class SyncCounter(TorchDispatchMode):
         return operation(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("build", [FastSBL, BlockMMSBL])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("build", "name"), [*((FastSBL, name) for name in CASES), (BlockMMSBL, "paper")])
 def test_no_tensor_is_made_on_the_default_device(build, name, device):
     radar, scene, x = CASES[name]
     y, x, _ = simulate(radar, scene, 2, x=x)

@@ -2,12 +2,13 @@
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 from torchsbl import Array, BlockMMSBL, FastSBL, Pulses, Radar
 from torchsbl.estimators.base import normalise
-from torchsbl.simulation import Fixed, Scene, paper_radar, simulate
-from torchsbl.solver.evidence import Evidence
-from torchsbl.solver.finish import finish
+from torchsbl.simulation import Faults, Fixed, Scene, paper_radar, simulate
+from torchsbl.solver.gradients import differentiable
+from torchsbl.solver.model import Model
 from torchsbl.solver.state import State
 
 TARGETS = Fixed(aod=(0.3, 0.5), aoa=(-0.3, -0.5), velocity=(20, 32))
@@ -57,10 +58,71 @@ def test_gradients_match_finite_differences(build, which):
     torch.testing.assert_close(analytic, numeric, rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("which", [0, 1], ids=["y", "x"])
-def test_gradients_follow_the_whitening_of_dense_clutter(which):
-    analytic, numeric = derivatives(FastSBL, inputs(Scene(TARGETS, Fixed(), dense_clutter_db=10.0)), which)
-    torch.testing.assert_close(analytic[:3], numeric[:3], rtol=0.05, atol=2e-4)
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"dense_clutter_db": 10.0},
+        {"faults": Faults(jammer_db=20.0)},
+        {"faults": Faults(offset_db=10.0, image_db=-15.0)},
+        {"faults": Faults(bursts=1)},
+        {"faults": Faults(dead_channels=[1])},
+        {"faults": Faults(jitter=0.15)},
+        {"phase_error": 0.2},
+    ],
+    ids=["clutter", "jammer", "offset and image", "burst", "dead channel", "jitter", "element errors"],
+)
+def test_gradients_follow_the_fitted_disturbances(changes):
+    values = inputs(Scene(TARGETS, Fixed(), **changes))
+    assert FastSBL(paper_radar(3, 4))(*values[:2]).disturbances
+    analytic, numeric = derivatives(FastSBL, values, 0)
+    torch.testing.assert_close(analytic[:4], numeric[:4], rtol=5e-3, atol=1e-5)
+
+
+def angle_along_a_line():
+    y, x, _ = simulate(paper_radar(3, 4), Scene(TARGETS, Fixed(), snapshots=3, pulses=8))
+    direction = torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(1))
+    estimator = FastSBL(paper_radar(3, 4))
+    return lambda step: estimator(y + step * direction, x).aoa[0, 0], torch.zeros((), dtype=torch.float64)
+
+
+def test_the_second_derivative_is_right_and_the_third_is_refused():
+    angle, zero = angle_along_a_line()
+    slope = torch.func.grad(angle)
+    curvature = torch.func.grad(slope)
+    torch.testing.assert_close(
+        curvature(zero), (slope(zero + 1e-3) - slope(zero - 1e-3)) / 2e-3, rtol=1e-4, atol=0
+    )
+    with pytest.raises(NotImplementedError, match="up to order 2"):
+        torch.func.grad(curvature)(zero)
+
+
+def test_every_transform_gives_the_same_slope():
+    angle, zero = angle_along_a_line()
+    expected = torch.autograd.functional.jacobian(angle, zero)
+    assert expected.abs() > 1e-5
+    for transform in (torch.func.grad, torch.func.jacrev, torch.func.jacfwd):
+        torch.testing.assert_close(transform(angle)(zero), expected, rtol=1e-6, atol=0)
+
+
+def test_a_checkpoint_runs_the_forward_pass_twice():
+    (angle, zero), calls = angle_along_a_line(), []
+    step = zero.clone().requires_grad_()
+    checkpoint(lambda step: calls.append(1) or angle(step), step, use_reentrant=False).backward()
+    assert len(calls) == 2
+    torch.testing.assert_close(step.grad, torch.func.grad(angle)(zero))
+
+
+def test_the_evidence_has_the_slope_of_its_differences():
+    y, x, _ = simulate(paper_radar(3, 4), Scene(TARGETS, Fixed(), snapshots=3, pulses=8))
+
+    def evidence(bend):
+        radar = paper_radar(3, 4)
+        offsets = radar.rx.offsets + bend * torch.tensor([0.0, 1.0, 0.0, 0.0])
+        return FastSBL(radar.replace(rx=Array(offsets))).log_evidence(y, x).sum()
+
+    bend = torch.tensor(0.005, dtype=torch.float64, requires_grad=True)
+    numeric = (evidence(bend.detach() + 1e-3) - evidence(bend.detach() - 1e-3)) / 2e-3
+    torch.testing.assert_close(torch.autograd.grad(evidence(bend), bend)[0], numeric, rtol=0.03, atol=0)
 
 
 def test_gradients_are_finite_beside_empty_bad_and_padded_scenes():
@@ -77,9 +139,8 @@ def test_gradients_are_finite_at_coincident_points():
     y, x, truth = simulate(radar, Scene(Fixed(aod=(0.3,), aoa=(-0.3,), velocity=(9,)), Fixed()))
     problem = normalise(radar, y.requires_grad_(), x)[0]
     coords = problem.dictionary.to_coords(truth.points).repeat(1, 2, 1)
-    solution = finish(
-        Evidence.of(problem), State.at(coords, torch.ones(1, 2).double(), torch.ones(1, 2).bool())
-    )
+    state = State.at(coords, torch.ones(1, 2).double(), torch.ones(1, 2).bool())
+    solution = Model().solution(differentiable(Model(), problem, state))
     (solution.coords.sum() + solution.amplitudes.real.sum() + solution.covariance.sum()).backward()
     assert y.grad.isfinite().all() and y.grad.abs().max() > 0
 

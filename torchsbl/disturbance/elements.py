@@ -12,7 +12,8 @@ from torchsbl.solver.evidence import nonzero
 from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.problem import Problem
 
-_GHOST_POWER = 0.15  # of its source: that of the largest errors, or of one dead element in four
+_SAME = 0.95  # a squared correlation: about an eighth of a cell apart
+_GHOST_POWER = 0.15  # of its source: that of the largest errors
 
 
 def radar_of(problem: Problem) -> RadarDictionary:
@@ -97,16 +98,20 @@ def along_elements(fit: Fit) -> Tensor:
 
 
 def _ghosts(fit: Fit) -> Tensor:
-    """The points [batch, K] that follow a stronger one, in its beam or at its Doppler or an alias of that."""
-    # With one time sample, a few ghosts can span the array, and rival the echo by cancelling each other.
-    share = _GHOST_POWER if fit.problem.y.shape[3] > 1 else 1.0
-    pairs = (fit.energies[:, :, None] < share * fit.energies[:, None]) & together(fit.posterior)
+    """The points [batch, K] that follow a stronger one, as its ghosts would.
+
+    Those of receivers have its very time factor, and those of transmitters its beam and Doppler. Faint ones,
+    which are placed less well and may mix both, need only be near its beam, its Doppler or an alias of that.
+    """
+    pairs = (fit.energies[:, :, None] < fit.energies[:, None]) & together(fit.posterior)
     if len(scenes := indices(pairs.flatten(1).any(-1))):
-        dictionary, coords = radar_of(fit.problem).select(scenes), fit.state.coords[scenes]
         space, time = fit.plain_atoms.space[scenes, 0], fit.plain_atoms.time[scenes, 0]
-        shares = dictionary.per_transmitter(coords)
+        shares = radar_of(fit.problem).select(scenes).per_transmitter(fit.state.coords[scenes])
         inside = abs2(torch.einsum("bju,bktu->bjkt", time.conj(), shares)) / nonzero(energy(shares))[:, None]
-        pairs[scenes] &= (2 * inside.sum(-1) > energy(time)[..., None]) | (
-            correlation(space @ space.mH) > 0.5
+        beam, doppler = correlation(space @ space.mH), inside.sum(-1) / nonzero(energy(time))[..., None]
+        same = (correlation(time @ time.mH) > _SAME) | (
+            (beam > _SAME) & (doppler_gaps(fit)[scenes] < 1 - _SAME)
         )
+        faint = fit.energies[scenes, :, None] < _GHOST_POWER * fit.energies[scenes, None]
+        pairs[scenes] &= same | (faint & (beam.maximum(doppler) > 0.5))
     return pairs.any(-1)

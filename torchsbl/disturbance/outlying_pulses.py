@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.model.tensors import abs2
 from torchsbl.solver.chance import CHANCE, gamma_level
+from torchsbl.solver.evidence import nonzero
 from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.linear import best_change
 from torchsbl.solver.problem import NOISE_FLOOR, Problem, Solution
@@ -44,15 +45,24 @@ class OutlyingPulses(Disturbance):
         sizes = self._energies(fit.free.residual) * self._stretch(fit)
         outlying = sizes > (gamma_level(size, count) * noise)[:, None, None]
         found = outlying.sum((1, 2))
-        # A burst in one snapshot of one pulse can be fitted by points that are silent in all the others.
-        brief = self.pulses == 1 and 2 * abs2(fit.posterior.mean).amax(-1) > fit.posterior.energies
-        seen = (sizes * outlying).sum((1, 2))
-        nats, replaces = fit.score(seen, size * found.clamp_min(1), brief if self.pulses == 1 else None)
+        # A burst can be fitted by points that are silent in all other snapshots.
+        columns, peaks = fit.problem.y.shape[1], abs2(fit.posterior.mean).amax(-1)
+        # Of L Gaussian amplitudes, the largest holds more than a share s with probability L (1 − s)^(L − 1).
+        share = max(0.5, 1 - (1e-3 / columns) ** (1 / (columns - 1))) if columns > 1 else 2.0
+        brief = peaks > share * fit.posterior.energies
+        nats, replaces = fit.score((sizes * outlying).sum((1, 2)), size * found.clamp_min(1), brief)
+        nats = nats.where((found > 0) | (replaces.sum(-1) > 1), 0.0) - self._price(count)
         lost = self._lost(fit).sum((1, 2)) * (size * (noise / NOISE_FLOOR).log() - self._price(count))
-        # Points that were grown on an outlier would predict it. In a lone pulse, an echo may be as brief.
-        return Score(
-            (nats - self._price(count)).maximum(lost), fit.state.active if self.pulses > 1 else replaces
-        )
+        if self.pulses == 1:  # an echo may be as brief, and must not be lost with the points
+            return Score(nats.maximum(lost), replaces)
+        # It takes a good share of as many points as pulses to make up a burst, which then shows in the samples.
+        loud = torch.zeros_like(nats)
+        if (enough := 3 * fit.state.count > self.pulses).any():
+            heard = self._energies(fit.evidence.y)
+            ratios = heard / (nonzero(heard.median(-1, keepdim=True).values) * math.log2(count))
+            loud = size * ratios.clamp_min(1.0).log().sum((1, 2)) * (enough & (fit.state.count > 4))
+        # Points that were grown on an outlier would predict it.
+        return Score(nats.maximum(lost).maximum(loud), fit.state.active)
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         mask = problem.y.new_zeros(*problem.y.shape[:2], self.pulses, dtype=torch.bool)

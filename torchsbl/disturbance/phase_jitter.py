@@ -1,9 +1,11 @@
 """Small independent phase errors from pulse to pulse, on a shared clock."""
 
+import math
 from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from torchsbl.disturbance.clocks.errors import pulse_times
 from torchsbl.disturbance.elements import radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.disturbance.pulse_phases import by_pulse, prediction, shrunk
@@ -38,7 +40,8 @@ class PhaseJitter(Disturbance):
         # Each phase is one real dimension, and shows in proportion to its pulse's power.
         dims = errors[0].numel() / 2 / weights.square().mean((1, 2)).clamp_min(1.0)
         ratio = (weights * precision * errors.square()).mean((1, 2))
-        return fit.score(dims * ratio * fit.free.noise, dims)
+        # Pairs of sidebands can stand in for it, and neither of a pair can go alone.
+        return Score(fit.score(dims * ratio * fit.free.noise, dims).nats, fit.state.active)
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         phases = problem.y.real.new_zeros(*problem.y.shape[:2], self.pulses)
@@ -53,13 +56,32 @@ class PhaseJitter(Disturbance):
     def update(self, fit: Fit) -> State:
         """The posterior mean of the phases; Laplace's approximation of their integral gives the price."""
         errors, precision = self._errors(fit)
-        *posterior, price = shrunk(
-            fit.state.fitted[f"{self.name}.phases"] + errors, precision, _MOST_VARIANCE
-        )
-        return fit.state.with_fitted(self._fitted(*posterior, price + posterior[2] * fit.noise.log()))
+        seen = fit.state.fitted[f"{self.name}.phases"] + errors
+        (posterior, variance, absent, price), state = shrunk(seen, precision, _MOST_VARIANCE), fit.state
+        # A snapshot's mean phase is its amplitudes', and a common ramp every point's Doppler, unless clutter
+        # pins that. Left to the prior, they would take hundreds of cycles to get there.
+        phases = posterior - posterior.mean(-1, keepdim=True)
+        if fit.problem.whitening.codes is None:
+            ramp, axis = self._ramp(fit)
+            doppler = ((phases @ ramp).mean(1) / ramp.square().sum())[:, None, None]
+            phases, state = phases - doppler * ramp, replace(state, coords=state.coords + doppler * axis)
+        price = price + (phases.square() - posterior.square()).sum((1, 2)) / (2 * variance)
+        return state.with_fitted(self._fitted(phases, variance, absent, price + absent * fit.noise.log()))
 
     def report(self, fit: Fit, solution: Solution) -> Solution:
-        return noted(solution, phase_jitter=fit.state.fitted[f"{self.name}.variance"].sqrt())
+        """The jitter's own ramp passes for a Doppler of every echo, unless clutter shows it."""
+        variance, (ramp, axis) = fit.state.fitted[f"{self.name}.variance"], self._ramp(fit)
+        unseen = (
+            variance * (fit.problem.whitening.codes is None) / (fit.evidence.snapshots * ramp.square().sum())
+        )
+        covariance = solution.covariance + unseen[:, None, None, None] * axis.diag()
+        return noted(replace(solution, covariance=covariance), phase_jitter=variance.sqrt())
+
+    def _ramp(self, fit: Fit) -> tuple[Tensor, Tensor]:
+        """The phases [pulses] of one Doppler cell, about their mean, and that axis as a unit vector [D]."""
+        dictionary = radar_of(fit.problem)
+        times = 2 * math.pi * pulse_times(dictionary)
+        return times - times.mean(), times.new_tensor([name == "doppler" for name in dictionary.names])
 
     def _errors(self, fit: Fit) -> tuple[Tensor, Tensor]:
         """The phase [batch, columns, pulses] by which each pulse leads, to first order, and its precision."""

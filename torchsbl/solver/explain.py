@@ -17,7 +17,7 @@ from torchsbl.solver.model import Model
 from torchsbl.solver.problem import Problem, Solution
 from torchsbl.solver.residual import unlike_noise
 from torchsbl.solver.search import Search
-from torchsbl.solver.settle import Settled, out_of_sidelobes, score_of, settled
+from torchsbl.solver.settle import out_of_sidelobes, score_of, settled
 from torchsbl.solver.state import State
 
 # Points that are added before the disturbances are asked; the allowance doubles if none of them pays.
@@ -95,7 +95,12 @@ class Explainer:
                 state = replace(points, fitted=state.fitted)
             state, cut_short = search.grow(part, state)
             for fitted in (other for d in evident for other in d.other_starts(part)):
-                rival, unfinished = search.grow(part, model.start(part).with_fitted(fitted))
+                # The first points would bend a start that they do not dominate.
+                rival = replace(search, model=model.holding()).grow(
+                    part, model.start(part).with_fitted(fitted)
+                )[0]
+                rival, posterior = model.cycle(part, rival, GROWING)
+                rival, unfinished = search.grow(part, rival.without(search.marginal(posterior)).packed())
                 kept = score_of(search, model.at(part, state)) <= score_of(search, model.at(part, rival))
                 state, cut_short = state.where(kept, rival), cut_short.where(kept, unfinished)
             names = {disturbance.name for disturbance in evident}
@@ -156,7 +161,8 @@ class Explainer:
             part = scenes.select(group)
             # The points of a scene that was cut short are not the last word.
             if part.cut_short.any():
-                fit, last, blur = Settled(*[search.model.at(part.problem, part.state)] * 2)
+                fit = last = search.model.at(part.problem, part.state)
+                blur = None
             else:
                 fit, last, blur = settled(search, part.problem, part.state)
             state, record[group] = state.updated(group, fit.state), score_of(search, fit)

@@ -16,7 +16,8 @@ from torchsbl.solver.state import State
 
 _ORDER = 2  # of the derivatives that are right; higher ones are refused
 _POLISHING_STEPS = 3  # Newton's, from within a tenth of a standard deviation to rounding
-_CYCLES = 16  # of points and disturbances: each leaves under half of the derivative's error
+_CYCLES = 12  # of points and disturbances: each leaves under half of the derivative's error
+_VALUES_IN_FLIGHT = 2**18
 _DIFFERENCE = 1e-5  # cells and log power: the cube root of rounding, as central differences want
 
 
@@ -39,13 +40,13 @@ def differentiable(model: Model, problem: Problem, state: State) -> Fit:
             factor = _hessian_factor(evidence, state)
             state = _updated(model, problem, _stepped(model.at(problem, state), factor))
         state = replace(state, coords=state.coords.detach(), ridge=state.ridge.detach())
-    for _ in range(_CYCLES if state.fitted else _ORDER):
+    for _ in range(_CYCLES if model.free else _ORDER):
         state = _updated(model, problem, _stepped(model.at(problem, state), factor))
     return model.at(problem, replace(state, coords=state.coords + _Vanishing.apply(state.coords, _ORDER)))
 
 
 def _updated(model: Model, problem: Problem, state: State) -> State:
-    for disturbance in model.disturbances:
+    for disturbance in model.free:
         state = disturbance.update(model.at(problem, state)) or state
     return state
 
@@ -76,12 +77,18 @@ def _hessian_factor(evidence: Evidence, state: State) -> Tensor:
     posterior = evidence.posterior(state.coords, state.active, state.ridge, slopes=True)
     unused = ~state.active.repeat(1, posterior.axes + 1)
 
-    def descent(step: Tensor) -> Tensor:
-        there = _moved(state, step.expand(len(unused), -1))
-        return _descent(evidence.posterior(there.coords, there.active, there.ridge, slopes=True))
+    def descents(steps: Tensor) -> Tensor:
+        copies = torch.arange(len(unused), device=steps.device).repeat(len(steps))
+        there = _moved(state.select(copies), steps.repeat_interleave(len(unused), 0))
+        slopes = _descent(
+            evidence.select(copies).posterior(there.coords, there.active, there.ridge, slopes=True)
+        )
+        return slopes.detach().unflatten(0, (len(steps), -1))
 
     steps = _DIFFERENCE * torch.eye(unused.shape[1], dtype=state.ridge.dtype, device=unused.device)
-    hessian = torch.stack([descent(-step) - descent(step) for step in steps], 1).detach() / (2 * _DIFFERENCE)
+    runs = torch.cat([-steps, steps]).split(max(1, _VALUES_IN_FLIGHT // evidence.y.numel()))
+    behind, ahead = torch.cat([descents(run) for run in runs]).chunk(2)
+    hessian = (behind - ahead).transpose(0, 1) / (2 * _DIFFERENCE)
     factor, failed = torch.linalg.cholesky_ex((hessian + hessian.mT) / 2 + torch.diag_embed(unused))
     if len(indices(failed != 0)):
         stand_in = torch.diag_embed(evidence.looks.sqrt()[:, None].expand(unused.shape))

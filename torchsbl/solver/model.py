@@ -46,7 +46,7 @@ class Model:
         if state is None:
             coords = problem.y.real.new_zeros(len(problem.y), 1, len(problem.dictionary.axes))
             state = State.at(coords, torch.ones_like(coords[..., 0]), coords[..., 0].bool())
-        fitted = {}
+        fitted: dict[str, Tensor] = {}
         for disturbance in self.disturbances:
             known = {k: v for k, v in state.fitted.items() if k.partition(".")[0] == disturbance.name}
             fitted |= known or disturbance.start(problem)

@@ -61,14 +61,11 @@ def out_of_sidelobes(
 def settled(search: Search, problem: Problem, state: State) -> Settled:
     """Prune. Coherent echoes are then one draw from the prior, which no longer pulls close ones together."""
     model = search.model
-    held = replace(search, model=model.holding())
-    state = model.cycle(problem, state, FINAL)[0] if model.free else state
-    pruned, posterior = held.prune(problem, state)
-    if model.free and len(fewer := indices(pruned.count < state.count)):
-        refitted = model.cycle(problem.select(fewer), pruned.select(fewer).packed(), FINAL)[0]
-        fit = model.at(problem, pruned.updated(fewer, refitted))
-    else:
-        fit = model.at(problem, pruned, posterior)
+    fit = (
+        _pruned_beside_disturbances(search, problem, state)
+        if model.free
+        else model.at(problem, *search.prune(problem, state))
+    )
     if not len(scenes := indices(coherent(fit.posterior))):
         return Settled(fit, fit)
     snapshots, looks = fit.evidence.snapshots, fit.evidence.looks.index_fill(0, scenes, 1.0)
@@ -90,3 +87,16 @@ def settled(search: Search, problem: Problem, state: State) -> Settled:
     return Settled(
         model.at(problem, replace(state, ridge=state.ridge * (snapshots / looks)[:, None])), reported, blur
     )
+
+
+def _pruned_beside_disturbances(search: Search, problem: Problem, state: State) -> Fit:
+    """Refitting the disturbances for each removal would be slow. So all faint points get one trial together."""
+    model = search.model
+    state, posterior = model.cycle(problem, state, FINAL)
+    if len(scenes := indices((faint := search.faint(posterior)).any(-1))):
+        fewer, after = model.cycle(
+            problem.select(scenes), state.without(faint).select(scenes).packed(), FINAL
+        )
+        wins = indices(search.score(after.evidence, fewer) < search.score(posterior.evidence, state)[scenes])
+        state = state.updated(scenes[wins], fewer.select(wins))
+    return model.at(problem, *replace(search, model=model.holding()).prune(problem, state))

@@ -1,5 +1,6 @@
 """The state of a search."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,8 +9,7 @@ from torch import Tensor
 
 from torchsbl.model.tensors import indices, pad_slots, take
 
-_SLOTTED = ("coords", "ridge", "active")
-_PER_SCENE = (*_SLOTTED, "cost", "converged")
+_PER_SCENE = ("coords", "ridge", "active", "cost", "converged")
 _SMALL_BATCH = 64  # scenes: below about this many, an operation's overhead outweighs its arithmetic
 
 
@@ -85,7 +85,7 @@ class State:
         if width == self.active.shape[1] <= (most or width) and self.active.all():
             return self
         slots = (~self.active).byte().argsort(dim=1, stable=True)[:, : min(width, most or width)]
-        return replace(self, **{name: take(getattr(self, name), slots) for name in _SLOTTED})
+        return self._slotted(lambda values: take(values, slots))
 
     def smallest(self, among: Tensor) -> Tensor:
         """The indices of those scenes `among` [batch] that have the fewest points, enough to fill a batch.
@@ -110,4 +110,7 @@ class State:
     def _widened(self, width: int) -> "State":
         if width == self.active.shape[1]:
             return self
-        return replace(self, **{name: pad_slots(getattr(self, name), width) for name in _SLOTTED})
+        return self._slotted(lambda values: pad_slots(values, width))
+
+    def _slotted(self, change: Callable[[Tensor], Tensor]) -> "State":
+        return replace(self, coords=change(self.coords), ridge=change(self.ridge), active=change(self.active))

@@ -63,7 +63,8 @@ def offsets_from_still(fit: Fit) -> Tensor:
 def still_points(fit: Fit, solution: Solution) -> tuple[Tensor, Tensor, Tensor]:
     """The points [batch, K] that are taken to be still; whether they are the direct path, and sure, [batch].
 
-    That is the direct path, or else the Doppler that most points share. Dense clutter fixes zero Doppler
+    That is the direct path, or else the Doppler at which the amplitudes have the largest sum.
+    Dense clutter fixes zero Doppler
     by itself, so there only the points within its band count.
     """
     motion, energies = fit.problem.dictionary.motion, (fit.energies / fit.noise[:, None]).detach()
@@ -71,7 +72,7 @@ def still_points(fit: Fit, solution: Solution) -> tuple[Tensor, Tensor, Tensor]:
     doppler, variance = offsets_from_still(fit), solution.covariance[..., motion.axis, motion.axis]
     reach = motion.band + _SIGMAS * (variance[:, None] + variance[..., None]).sqrt()
     agree = ((doppler[:, None] - doppler[..., None]).abs() < reach) & solution.valid[:, None]
-    votes = (agree * energies.log1p()[:, None]).sum(-1) * solution.valid
+    votes = (agree * energies.sqrt()[:, None]).sum(-1) * solution.valid
     shared = take(agree, votes.argmax(-1, keepdim=True))[:, 0]
     dense = solution.clutter_to_noise > 0
     shared = (solution.valid & (doppler.abs() < motion.band)).where(dense[:, None], shared)

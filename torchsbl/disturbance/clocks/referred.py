@@ -26,8 +26,8 @@ def referred(fit: Fit, solution: Solution, phases: Tensor) -> tuple[Solution, Te
     dictionary, count = radar_of(fit.problem), solution.valid.shape[1]
     still, direct, sure = still_points(fit, solution)
     axis = dictionary.names.index("doppler")
-    weights = still / nonzero(solution.covariance[..., axis, axis].detach())
-    weights = {axis: weights / nonzero(weights.sum(-1, keepdim=True))}
+    precision = still / nonzero(solution.covariance[..., axis, axis].detach())
+    weights = {axis: precision / nonzero(precision.sum(-1, keepdim=True))}
     shifts = torch.zeros_like(solution.coords[:, 0])
     shifts[:, axis] = (weights[axis] * offsets_from_still(fit)).sum(-1)
     if "delay" in dictionary.names:
