@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchsbl import Array, FastSBL, Pulses, Radar, Status
+from torchsbl import Array, ChannelEstimates, FastSBL, Pulses, Radar, Status
 from torchsbl.estimators.block_grid import greedy_grid
 from torchsbl.estimators.block_step import Layer, iterate
 from torchsbl.estimators.unrolled import UnrolledSBL
@@ -89,6 +89,16 @@ def test_dense_clutter_and_a_direct_path_are_fitted():
     level = 1000 * 2 * scene.symbol_energy * radar.tx.size
     assert estimate.clutter_to_noise.median() == pytest.approx(level, rel=0.2)
     assert not UnrolledSBL(radar)(*simulate(radar, Scene(), 8)[:2]).clutter_to_noise.any()
+
+
+def test_a_still_channel_is_fitted_in_channel_estimates():
+    radar = Radar(30e9, ChannelEstimates([240e3 * n for n in range(-4, 4)], 100e-6), Array(2), Array(4))
+    scene = MOVERS.replace(targets=Scattered((2, 2), (5.0, 20.0)), dense_clutter_db=10.0, snapshots=2)
+    y, x, truth = simulate(radar, scene, 8)
+    estimate = UnrolledSBL(radar, precision="single")(y)
+    result = score(radar, x, truth, estimate)
+    assert result.detection_rate.value > 0.9 and result.false_per_scene.value < 0.3
+    assert (estimate.clutter_to_noise > 1).all()
 
 
 @pytest.mark.parametrize(

@@ -98,14 +98,14 @@ class Clutter:
     def applied(self, problem: Problem) -> Problem:
         """`problem` with this clutter in its whitening."""
         codes = self.codes * nonzero(self.level).sqrt()[:, None, None]
-        return replace(problem, whitening=problem.whitening.with_codes(codes))
+        return replace(problem, whitening=problem.whitening.with_codes(codes, problem.y.shape[3]))
 
     def updated(self, posterior: Posterior, share: Tensor, softness: float) -> "Clutter":
         """At the next level, if that pays `share` of the price of a parameter; otherwise at zero."""
         evidence, level = posterior.evidence, next_level(posterior, self.codes, self.level)
         trace, square = energy(self.codes, 2), energy(self.codes @ self.codes.mH, 2)
         # Its dimensions gain what as many snapshots of one point would.
-        dims = evidence.snapshots * evidence.y.shape[2] * trace.square() / square
+        dims = evidence.snapshots * (evidence.samples // self.codes.shape[2]) * trace.square() / square
         gain = dims * point_gain(1 + level * square / trace, 1)
         return replace(self, level=level * gate(gain, share * gamma_level(0.5), softness))
 

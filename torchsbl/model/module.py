@@ -34,7 +34,7 @@ class Hardware(nn.Module):
             try:
                 probe = fn(tensor.new_empty(0, dtype=tensor.dtype.to_real()))
             except TypeError:  # the device has no double precision, as Apple's have not
-                return fn(tensor.cfloat() if tensor.is_complex() else tensor.float())
+                return fn(tensor.to(torch.complex64 if tensor.is_complex() else torch.float32))
             if probe.dtype == tensor.dtype.to_real():
                 return tensor.to(probe.device) if tensor.is_complex() else fn(tensor)
             wider = torch.promote_types(tensor.dtype, probe.dtype.to_real())

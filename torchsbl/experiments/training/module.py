@@ -50,7 +50,7 @@ class Trainee(LightningModule):
         """In the estimator's precision, which may be all that the device has."""
         y, x, points, valid = batch
         if self.estimator.precision == "single":
-            y, x, points = y.cfloat(), x.cfloat(), points.float()
+            y, x, points = y.to(torch.complex64), x.to(torch.complex64), points.float()
         return y, x if x.numel() else None, points, valid
 
     def training_step(self, batch: Item) -> Tensor:
