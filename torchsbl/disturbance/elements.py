@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchsbl.model.radar_dictionary import RadarDictionary
-from torchsbl.model.tensors import abs2, energy, indices
+from torchsbl.model.tensors import abs2, diagonal, energy, indices
 from torchsbl.solver.coherence import correlation, together
 from torchsbl.solver.evidence import nonzero
 from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.problem import Problem
 
+_EXPLAINED = 0.6  # of the ghosts: a dead element leaves (n − 1) / n along itself, and n is at least three
 _SAME = 0.95  # a squared correlation: about an eighth of a cell apart
 _GHOST_POWER = 0.15  # of its source: that of the largest errors
 
@@ -50,7 +51,7 @@ def element_score(fit: Fit, along: Callable[[Fit], Tensor], dims: float) -> Scor
     ghosts, scenes, fewer = fit.notes["ghosts"]
     if fewer is not None:
         dropped = fewer.posterior.misfit - fit.free.posterior.misfit[scenes]
-        ghosts = ghosts.index_copy(0, scenes, ghosts[scenes] & (2 * along(fewer) > dropped)[:, None])
+        ghosts = ghosts.index_copy(0, scenes, ghosts[scenes] & (along(fewer) > _EXPLAINED * dropped)[:, None])
     return Score(fit.score(along(fit.free), dims, ghosts).nats, fit.state.active)
 
 
@@ -103,7 +104,10 @@ def _ghosts(fit: Fit) -> Tensor:
     Those of receivers have its very time factor, and those of transmitters its beam and Doppler. Faint ones,
     which are placed less well and may mix both, need only be near its beam, its Doppler or an alias of that.
     """
-    pairs = (fit.energies[:, :, None] < fit.energies[:, None]) & together(fit.posterior)
+    # By its own matched filter, since ghosts that cancel each other have large amplitudes.
+    count = fit.state.active.shape[1]
+    matched = energy(fit.posterior.projection[:, :count]) / nonzero(diagonal(fit.posterior.gram)[:, :count])
+    pairs = (matched[:, :, None] < matched[:, None]) & together(fit.posterior)
     if len(scenes := indices(pairs.flatten(1).any(-1))):
         space, time = fit.plain_atoms.space[scenes, 0], fit.plain_atoms.time[scenes, 0]
         shares = radar_of(fit.problem).select(scenes).per_transmitter(fit.state.coords[scenes])

@@ -4,6 +4,8 @@ Echoes that share a space factor are told apart by the time samples alone. Where
 first choice among sidelobes is mended by further wrong ones, and no single move leads out.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -28,28 +30,43 @@ def crowded(data: Evidence, state: State) -> Tensor:
 
     Where sidelobes rival the main lobe, two that rise and fall together are enough to mimic one echo.
     """
-    length, rivals = torch.full_like(data.total[:, None], data.y.shape[3]), data.dictionary.rival_lobes
-    usable = (
-        length if data.whitening.codes is None else length - energy(data.whitening.factors[0], 2)[:, None]
-    )
-    enough = (_CROWDED * usable).clamp_min(_BRANCHES - 2).where(length > 1, torch.inf)
-    if not ((state.count[:, None] >= enough) | rivals[:, None]).any():
-        return torch.zeros_like(state.active)
-    space = data.atoms(state.coords, state.active).space[:, 0]
-    beams = correlation(space @ space.mH) > 0.5
-    sizes, fullest = beams.sum(-1).max(-1, keepdim=True)
-    crowd = take(beams, fullest)[:, 0] & (sizes >= enough)
+    crowd, rivals = _fullest_beam(data, state, _CROWDED, _BRANCHES - 2), data.dictionary.rival_lobes
     if not rivals.any():
         return crowd
     # They differ only along the axes that have such lobes; if none has by itself, they share a beam.
     plain = [n for n, axis in enumerate(data.dictionary.axes) if axis.sidelobe <= 0.5]
     gaps = data.dictionary.difference(state.coords[:, :, None], state.coords[:, None]).abs()
-    alike = (gaps[..., plain] < 0.15).all(-1) if len(plain) < gaps.shape[-1] else beams
+    alike = (gaps[..., plain] < 0.15).all(-1) if len(plain) < gaps.shape[-1] else _beams(data, state)
     followers = (alike & together(data.posterior(state.coords, state.active, state.ridge))).sum(-1) > 1
     # More of them than a search has branches are no lobes, but a crowd of their own.
     return crowd | (
         followers & (rivals & (followers.sum(-1) < _BRANCHES) & (state.count < 2 * _BRANCHES))[:, None]
     )
+
+
+def overfitted(data: Evidence, state: State) -> Tensor:
+    """The scenes [batch] in which one beam has so many points that they would fit any samples."""
+    return _fullest_beam(data, state, 0.5, _BRANCHES).any(-1)
+
+
+def _fullest_beam(data: Evidence, state: State, share: float, fewest: int) -> Tensor:
+    """Its points [batch, K], if they are a `share` of its usable time samples, and at least the `fewest`."""
+    length = torch.full_like(data.total[:, None], data.y.shape[3])
+    usable = (
+        length if data.whitening.codes is None else length - energy(data.whitening.factors[0], 2)[:, None]
+    )
+    enough = (share * usable).clamp_min(fewest).where(length > 1, torch.inf)
+    if not (state.count[:, None] >= enough).any():
+        return torch.zeros_like(state.active)
+    beams = _beams(data, state)
+    sizes, fullest = beams.sum(-1).max(-1, keepdim=True)
+    return take(beams, fullest)[:, 0] & (sizes >= enough)
+
+
+def _beams(data: Evidence, state: State) -> Tensor:
+    """Which pairs of points [batch, K, K] lie within each other's half-power beam."""
+    space = data.atoms(state.coords, state.active).space[:, 0]
+    return correlation(space @ space.mH) > 0.5
 
 
 def beam_search(search: Search, data: Evidence, state: State) -> tuple[State, Tensor]:
@@ -63,8 +80,8 @@ def beam_search(search: Search, data: Evidence, state: State) -> tuple[State, Te
         each = width * _BRANCHES * (data.y[0].numel() + 64 * data.y.shape[3] + 4096)
         for scenes in indices(crowd.any(-1)).split(max(1, _VALUES_IN_FLIGHT // each)):
             if len(scenes):
-                found, score = _search(
-                    search, data.select(scenes), state.without(crowd).select(scenes).packed(), width
+                found, score = _regrown(
+                    search, data.select(scenes), state.select(scenes), crowd[scenes], width
                 )
                 wins = indices(score < record[scenes] - GROWING)
                 state = state.updated(scenes[wins], found.select(wins))
@@ -72,15 +89,28 @@ def beam_search(search: Search, data: Evidence, state: State) -> tuple[State, Te
     return state.packed(), improved
 
 
-def _search(search: Search, data: Evidence, start: State, width: int) -> tuple[State, Tensor]:
-    """The best points on the way up from `start` and their score, with `width` rival sets at each order."""
+def _regrown(search: Search, data: Evidence, state: State, crowd: Tensor, width: int) -> tuple[State, Tensor]:
+    """`state` with new points in place of its `crowd`, refitted, and its score. The others wait meanwhile."""
+    posterior = data.posterior(state.coords, state.active, state.ridge)
+    y = data.y - posterior.atoms.synthesise(posterior.mean * ~crowd[..., None])
+    found = _search(
+        search, replace(data, y=y, total=energy(y, 3)), state.without(state.active).packed(), width
+    )
+    found = state.without(crowd).extended(found.coords, found.ridge, found.active).packed(search.limit)
+    found = descend(data, found, GROWING)[0]
+    return found, search.score(data, found)
+
+
+def _search(search: Search, data: Evidence, start: State, width: int) -> State:
+    """The best points on the way up from `start`, with `width` rival sets at each order."""
+    # More additions than these would be a crowd again.
     best = beams = start
     scenes, record = torch.arange(len(data.y), device=data.y.device), torch.full_like(start.cost, torch.inf)
-    for _ in range(search.limit - int(start.count.min())):
+    for _ in range(min(search.limit, _BRANCHES + 1)):
         copies = data.select(_copies(len(scenes), len(beams.cost) // len(scenes), scenes))
         branches = _branches(search, copies, beams).packed(search.limit)
         copies = copies.select(_copies(len(beams.cost), _BRANCHES, scenes))
-        branches, posterior = descend(copies, branches, GROWING, hasty=True, steps=2)
+        branches, posterior = descend(copies, branches, GROWING, hasty=True, steps=1)
         scores, rows = _distinct_best(search.score(copies, branches).view(len(scenes), -1), width)
         if not len(going := indices(scores[:, 0] < record[scenes] - GROWING)):
             break
@@ -89,7 +119,7 @@ def _search(search: Search, data: Evidence, start: State, width: int) -> tuple[S
         least, victim = posterior.significance().where(branches.active, torch.inf).min(-1, keepdim=True)
         needless = torch.zeros_like(branches.active).scatter(1, victim, least < search.worth)
         beams = branches.without(needless).select(rows.flatten()).packed()
-    return best, record
+    return best
 
 
 def _branches(search: Search, data: Evidence, beams: State) -> State:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsbl.disturbance.interface import Disturbance
 from torchsbl.estimate import Status
 from torchsbl.model.tensors import indices, pad_slots
+from torchsbl.solver.beam import overfitted
 from torchsbl.solver.chance import GROWING
 from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.fit import Fit
@@ -171,6 +172,7 @@ class Explainer:
             solution = search.model.solution(last)
             solution = solution if blur is None else replace(solution, blur=solution.blur + blur)
             mismatch = unlike_noise(last.free.residual, last.free.noise, last.evidence.snapshots)
+            mismatch = mismatch | overfitted(last.evidence, last.state)
             status = solution.status.masked_fill(mismatch, Status.MODEL_MISMATCH)
             status = status.masked_fill(part.cut_short, Status.COMPONENT_LIMIT)
             yield Outcome(part.numbers, search.model, last, replace(solution, status=status))

@@ -17,7 +17,7 @@ from torchsbl.solver.refine import descend
 from torchsbl.solver.state import State
 
 _CYCLES = 12  # each gains a steady factor on the misfit, so a dozen span the dynamic range
-_STEPS = 4  # of the points in one cycle: Fisher scoring from a neighbouring optimum needs two or three
+_STEPS = 4  # of the points in one cycle or one order: Fisher scoring from a neighbouring optimum needs two or three
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,9 @@ class Model:
         if tolerance > FINAL and not state.active.any():
             posterior = evidence.posterior(state.coords, state.active, state.ridge)
             return replace(state, cost=posterior.cost), posterior
-        return descend(evidence, state, tolerance, hasty=tolerance > FINAL)
+        if tolerance > FINAL:
+            return descend(evidence, state, tolerance, hasty=True, steps=_STEPS)
+        return descend(evidence, state, tolerance)
 
     def solution(self, fit: Fit) -> Solution:
         """What `fit` says of its points and of each disturbance."""
@@ -104,7 +106,7 @@ class Model:
                 fit = self._updated(fit, disturbance)
             # As in the points' own descent, a flat valley is slow and gains little.
             going = (state.cost - fit.state.cost > max(tolerance, GROWING / 8) * 2**cycle) | (
-                ~state.converged & (steps == _STEPS)
+                ~state.converged & (tolerance <= FINAL)
             )
             fitted = fitted.updated(scenes, fit.state)
             if not len(going := indices(going)):

@@ -26,8 +26,7 @@ def with_pairs(search: Search, state: State, posterior: Posterior) -> tuple[Stat
     """
     blur = state.coords.new_zeros(*state.coords.shape, state.coords.shape[2])
     slot, offset, nats = _widest(state, posterior)
-    # The score is that of the curvature alone, which is about the half of what a pair gains.
-    if not len(scenes := indices((2 * nats > _SUSPICION) & (state.count < search.limit))):
+    if not len(scenes := indices((nats > _SUSPICION) & (state.count < search.limit))):
         return state, blur
     before, one = posterior.select(scenes), state.select(scenes)
     data = before.evidence
@@ -51,14 +50,18 @@ def _widest(state: State, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor]
     """
     eye = torch.eye(posterior.axes, dtype=state.coords.dtype, device=state.coords.device)
     rows, columns = torch.triu_indices(len(eye), len(eye), device=eye.device)
-    probes = state.coords[:, :, None] + _PROBE / 2 * (eye[rows] + eye[columns])
-    beside = posterior.evidence.atoms(probes.flatten(1, 2), state.active.repeat_interleave(len(rows), 1))
+    offsets = _PROBE / 2 * (eye[rows] + eye[columns])
+    probes = state.coords[:, :, None] + torch.cat([offsets, -offsets])
+    beside = posterior.evidence.atoms(
+        probes.flatten(1, 2), state.active.repeat_interleave(probes.shape[2], 1)
+    )
     own = replace(
         posterior.atoms, space=posterior.atoms.space[:, :1], time=posterior.atoms.time[:, :1], tied=0
     )
     phase = own.cross(beside).unflatten(2, probes.shape[1:3]).diagonal(dim1=1, dim2=2).mT.sgn()
     matched = beside.project(posterior.residual()).unflatten(1, probes.shape[1:3])
-    along = ((matched @ posterior.mean[..., None].conj())[..., 0] * phase).real
+    along = ((matched @ posterior.mean[..., None].conj())[..., 0] * phase).real.unflatten(2, (2, -1)).mean(2)
+    along = along - (posterior.ridge * posterior.energies)[..., None]  # what the prior leaves along the atom
     sizes = (
         posterior.energies * diagonal(posterior.gram)[:, : state.active.shape[1]] * posterior.noise[:, None]
     )

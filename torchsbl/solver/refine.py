@@ -12,7 +12,7 @@ from torchsbl.solver.moves import least_slope
 from torchsbl.solver.state import State
 
 LONGEST_STEP = 0.5  # cells: half the main lobe, beyond which the linearised atom does not hold
-_STEPS = 60  # a bound on the time alone: the tolerance has widened to `_NEGLIGIBLE` after a third of them
+_STEPS = 36  # a bound on the time alone: the tolerance has widened to `_NEGLIGIBLE` after a third of them
 _NEGLIGIBLE = 2.0  # nats: two standard deviations along one coordinate
 _DAMPING = 1e-2  # after a first rejection; Marquardt's start, like its factor of ten (J. SIAM, 1963)
 _WORTH_DROPPING = 0.85  # share of scenes still going; above it, copying costs more than idling
@@ -97,7 +97,7 @@ def _iterate(posterior: Posterior, coords: Tensor) -> _Iterate:
         change,
         promise,
         posterior.descent(),
-        posterior.fisher(),
+        posterior.curvature(),
     )
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsbl.disturbance.elements import radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.estimate import Status
-from torchsbl.model.tensors import diagonal, take
+from torchsbl.model.tensors import diagonal, energy, take
 from torchsbl.solver.fit import Fit
 from torchsbl.solver.problem import Problem, Solution
 from torchsbl.solver.state import State
@@ -33,15 +33,31 @@ class DirectPathDoppler(Disturbance):
         return problem
 
     def report(self, fit: Fit, solution: Solution) -> Solution:
-        motion, strongest = fit.problem.dictionary.motion, fit.energies.argmax(-1, keepdim=True)
-        assert motion is not None
-        if not (direct := take(on_direct_path(fit, solution), strongest)[:, 0]).any():
+        dictionary, strongest = radar_of(fit.problem), fit.energies.argmax(-1, keepdim=True)
+        assert dictionary.motion is not None
+        if len(fit.before) > 1:  # a disturbance may have taken a direct path whose phase wanders
+            solution = replace(
+                solution, status=solution.status.masked_fill(_unsteady(fit), Status.MODEL_MISMATCH)
+            )
+        along = on_direct_path(fit, solution)
+        if not (direct := take(along, strongest)[:, 0]).any():
             return solution
-        doppler = take(offsets_from_still(fit), strongest)[:, 0]
-        error = take(solution.covariance[..., motion.axis, motion.axis], strongest)[:, 0].sqrt()
-        wrong = direct & (doppler.abs() > motion.band + _SIGMAS * error)
+        axis, doppler = dictionary.motion.axis, take(offsets_from_still(fit), strongest)[:, 0]
+        error = take(solution.covariance[..., axis, axis], strongest)[:, 0].sqrt()
+        # Two points that share the direct path are each placed poorly, but not both.
+        error = error * (along.sum(-1) == 1)
+        wrong = direct & (doppler.abs() > (_SIGMAS * error).clamp_min(dictionary.motion.band))
         solution = replace(solution, status=solution.status.masked_fill(wrong, Status.MODEL_MISMATCH))
-        return noted(solution, direct_path_doppler=doppler * wrong * fit.problem.dictionary.cell[motion.axis])
+        return noted(solution, direct_path_doppler=doppler * wrong * dictionary.cell[axis])
+
+
+def _unsteady(fit: Fit) -> Tensor:
+    """Where [batch] most of the power comes from the transmitter's direction, and is no point's echo."""
+    dictionary, y = radar_of(fit.problem), fit.problem.y
+    if y.shape[2] < 3:
+        return torch.zeros_like(fit.state.converged)
+    beam = dictionary.atoms(dictionary.direct_path.expand(len(y), -1).nan_to_num(0.0)[:, None]).space
+    return 2 * energy(beam.conj() @ (y - fit.echo), 3) > energy(beam, 3) * energy(y, 3)
 
 
 def on_direct_path(fit: Fit, solution: Solution) -> Tensor:
