@@ -15,6 +15,9 @@ from torchsbl.solver.linear import best_change
 from torchsbl.solver.problem import NOISE_FLOOR, Problem, Solution
 from torchsbl.solver.state import State
 
+# How often a clean scene may look like a burst. That only costs it a trial, so this is far above `CHANCE`.
+_SELDOM = 1e-3
+
 
 @dataclass(frozen=True)
 class OutlyingPulses(Disturbance):
@@ -48,7 +51,7 @@ class OutlyingPulses(Disturbance):
         # A burst can be fitted by points that are silent in all other snapshots.
         columns, peaks = fit.problem.y.shape[1], abs2(fit.posterior.mean).amax(-1)
         # Of L Gaussian amplitudes, the largest holds more than a share s with probability L (1 − s)^(L − 1).
-        share = max(0.5, 1 - (1e-3 / columns) ** (1 / (columns - 1))) if columns > 1 else 2.0
+        share = max(0.5, 1 - (_SELDOM / columns) ** (1 / (columns - 1))) if columns > 1 else 2.0
         brief = peaks > share * fit.posterior.energies
         nats, replaces = fit.score((sizes * outlying).sum((1, 2)), size * found.clamp_min(1), brief)
         nats = nats.where((found > 0) | (replaces.sum(-1) > 1), 0.0) - self._price(count)
@@ -59,7 +62,7 @@ class OutlyingPulses(Disturbance):
         loud = torch.zeros_like(nats)
         if (enough := 3 * fit.state.count > self.pulses).any():
             heard = self._energies(fit.evidence.y)
-            ratios = heard / (nonzero(heard.median(-1, keepdim=True).values) * math.log2(count))
+            ratios = heard / (nonzero(heard.median(-1, keepdim=True).values) * math.log2(count / _SELDOM))
             loud = size * ratios.clamp_min(1.0).log().sum((1, 2)) * (enough & (fit.state.count > 4))
         # Points that were grown on an outlier would predict it.
         return Score(nats.maximum(lost).maximum(loud), fit.state.active)

@@ -58,6 +58,11 @@ class Atoms:
         weights = amplitudes[..., None] * self.space[:, 0, :, None]
         return (weights.flatten(2).mT @ self.time[:, 0]).unflatten(1, weights.shape[2:])
 
+    def residual(self, y: Tensor, amplitudes: Tensor) -> Tensor:
+        """y less the echo of `synthesise`, in one pass."""
+        weights = (amplitudes[..., None] * self.space[:, 0, :, None]).flatten(2).mT
+        return y.flatten(1, 2).baddbmm(weights, self.time[:, 0], alpha=-1).view(y.shape)
+
     def dense(self) -> Tensor:
         """The columns written out, [batch, C, rx · T], the time index running fastest."""
         return self.fold((self.space[..., None] * self.time[..., None, :]).flatten(3).flatten(1, 2), 1)

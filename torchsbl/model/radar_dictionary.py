@@ -15,7 +15,7 @@ from torchsbl.model.dictionary import Dictionary, Motion, axis_tables
 from torchsbl.model.layout import Layout, Legs, layout_of
 from torchsbl.model.radar import Radar
 from torchsbl.model.radar_filter import RadarFilter, permutes_codes
-from torchsbl.model.tensors import complex_of, energy, phasor
+from torchsbl.model.tensors import complex_of, energy, phasor, rows
 from torchsbl.model.waveforms import ChannelEstimates, Pulses, Shape
 
 CLUTTER_BAND_CELLS = 0.05
@@ -186,8 +186,8 @@ class RadarDictionary(Dictionary):
 
         Errors of phase like these mimic an angle. An array with depth has none.
         """
-        rows = [self.names.index(name) for name in directions.sine_names(self)]
-        return self.rates.detach()[rows, : self.receivers + self.transmitters]
+        sines = [self.names.index(name) for name in directions.sine_names(self)]
+        return self.rates.detach()[sines, : self.receivers + self.transmitters]
 
     @property
     def direct_path(self) -> Tensor:
@@ -246,8 +246,8 @@ class RadarDictionary(Dictionary):
         return replace(
             self,
             radar=self.radar.for_scenes(scenes),
-            x=self.x[scenes],
-            rx_gains=self.rx_gains[scenes],
+            x=rows(self.x, scenes),
+            rx_gains=rows(self.rx_gains, scenes),
             rival_lobes=self.rival_lobes[scenes],
         )
 

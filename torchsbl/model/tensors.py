@@ -68,7 +68,10 @@ def abs2(z: Tensor) -> Tensor:
 
 def energy(z: Tensor, dims: int = 1) -> Tensor:
     """Σ|z|² over the last `dims` axes."""
-    return torch.view_as_real(z.resolve_conj()).square().sum(tuple(range(-dims - 1, 0)))
+    parts, axes = torch.view_as_real(z.resolve_conj()), tuple(range(-dims - 1, 0))
+    if dims > 1 and is_bulky(parts):  # a norm needs no copy, but has no second derivative at zero
+        return torch.linalg.vector_norm(parts, dim=axes).square()
+    return parts.square().sum(axes)
 
 
 def conjugated(z: Tensor) -> Tensor:
@@ -135,6 +138,11 @@ def is_bulky(values: Tensor) -> bool:
 def bulk_zeros(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     """Complex zeros from NumPy, which asks for huge pages and touches none until it is used."""
     return torch.from_numpy(np.zeros(shape, np.complex64 if dtype == torch.complex64 else np.complex128))
+
+
+def rows(values: Tensor, scenes: Tensor | slice) -> Tensor:
+    """values[scenes]; `index_select` copies whole rows, and so is several times faster than indexing."""
+    return values[scenes] if isinstance(scenes, slice) else values.index_select(0, scenes)
 
 
 def take(values: Tensor, slots: Tensor) -> Tensor:

@@ -20,7 +20,8 @@ from torchsbl.solver.state import State
 
 # Points for each time sample. At a half, their four real parameters each would fit any samples at all.
 _CROWDED = 3 / 8
-_BRANCHES = 6  # of each set of points; also the fewest points that are tested for a crowd, less two
+_BRANCHES = 4  # of each set of points
+_MANY = 6  # points in one beam: more than it has echoes, in any but a dense scene
 _WIDTHS = (3, 16)  # the first search mends four scenes in five, at a fifth of the second's cost
 _VALUES_IN_FLIGHT = 2**22
 
@@ -30,7 +31,7 @@ def crowded(data: Evidence, state: State) -> Tensor:
 
     Where sidelobes rival the main lobe, two that rise and fall together are enough to mimic one echo.
     """
-    crowd, rivals = _fullest_beam(data, state, _CROWDED, _BRANCHES - 2), data.dictionary.rival_lobes
+    crowd, rivals = _fullest_beam(data, state, _CROWDED, _MANY - 2), data.dictionary.rival_lobes
     if not rivals.any():
         return crowd
     # They differ only along the axes that have such lobes; if none has by itself, they share a beam.
@@ -38,15 +39,15 @@ def crowded(data: Evidence, state: State) -> Tensor:
     gaps = data.dictionary.difference(state.coords[:, :, None], state.coords[:, None]).abs()
     alike = (gaps[..., plain] < 0.15).all(-1) if len(plain) < gaps.shape[-1] else _beams(data, state)
     followers = (alike & together(data.posterior(state.coords, state.active, state.ridge))).sum(-1) > 1
-    # More of them than a search has branches are no lobes, but a crowd of their own.
+    # Many of them are no lobes, but a crowd of their own.
     return crowd | (
-        followers & (rivals & (followers.sum(-1) < _BRANCHES) & (state.count < 2 * _BRANCHES))[:, None]
+        followers & (rivals & (followers.sum(-1) < _MANY) & (state.count < 2 * _MANY))[:, None]
     )
 
 
 def overfitted(data: Evidence, state: State) -> Tensor:
     """The scenes [batch] in which one beam has so many points that they would fit any samples."""
-    return _fullest_beam(data, state, 0.5, _BRANCHES).any(-1)
+    return _fullest_beam(data, state, 0.5, _MANY).any(-1)
 
 
 def _fullest_beam(data: Evidence, state: State, share: float, fewest: int) -> Tensor:
@@ -74,9 +75,9 @@ def beam_search(search: Search, data: Evidence, state: State) -> tuple[State, Te
     record = search.score(data, descend(data, state, GROWING)[0])
     improved = torch.zeros_like(state.converged)
     for width in _WIDTHS:
-        # A wider search is for scenes that are still crowded with more points than a search has branches.
+        # A wider search is for scenes that are still crowded with many points.
         crowd = crowded(data, state)
-        crowd = crowd & ((crowd.sum(-1, keepdim=True) >= _BRANCHES) | (width == _WIDTHS[0]))
+        crowd = crowd & ((crowd.sum(-1, keepdim=True) >= _MANY) | (width == _WIDTHS[0]))
         each = width * _BRANCHES * (data.y[0].numel() + 64 * data.y.shape[3] + 4096)
         for scenes in indices(crowd.any(-1)).split(max(1, _VALUES_IN_FLIGHT // each)):
             if len(scenes):
@@ -106,11 +107,16 @@ def _search(search: Search, data: Evidence, start: State, width: int) -> State:
     # More additions than these would be a crowd again.
     best = beams = start
     scenes, record = torch.arange(len(data.y), device=data.y.device), torch.full_like(start.cost, torch.inf)
-    for _ in range(min(search.limit, _BRANCHES + 1)):
+    for _ in range(min(search.limit, _MANY + 1)):
         copies = data.select(_copies(len(scenes), len(beams.cost) // len(scenes), scenes))
-        branches = _branches(search, copies, beams).packed(search.limit)
-        copies = copies.select(_copies(len(beams.cost), _BRANCHES, scenes))
-        branches, posterior = descend(copies, branches, GROWING, hasty=True, steps=1)
+        branches, ratios = _branches(search, copies, beams)
+        # The search is over where the leading set leaves nothing that is worth a fit.
+        if not len(going := indices(ratios.view(len(scenes), -1)[:, 0] > search.worth)):
+            break
+        rows = torch.arange(len(branches.cost), device=going.device).view(len(scenes), -1)[going]
+        data, scenes, branches = data.select(going), scenes[going], branches.select(rows.flatten())
+        copies = data.select(_copies(len(scenes), rows.shape[1], scenes))
+        branches, posterior = descend(copies, branches.packed(search.limit), GROWING, hasty=True, steps=1)
         scores, rows = _distinct_best(search.score(copies, branches).view(len(scenes), -1), width)
         if not len(going := indices(scores[:, 0] < record[scenes] - GROWING)):
             break
@@ -122,16 +128,21 @@ def _search(search: Search, data: Evidence, start: State, width: int) -> State:
     return best
 
 
-def _branches(search: Search, data: Evidence, beams: State) -> State:
-    """`_BRANCHES` successors of each beam, side by side: its best additions, and last its best split."""
+def _branches(search: Search, data: Evidence, beams: State) -> tuple[State, Tensor]:
+    """`_BRANCHES` successors of each beam, side by side: its best additions, and last its best split.
+
+    With them comes each beam's highest power ratio, [beams].
+    """
     posterior = data.posterior(beams.coords, beams.active, beams.ridge, slopes=True)
-    coords, ridge = candidates_with_refit(beams, posterior, search.peaks(posterior, 2 * _BRANCHES), _BRANCHES)
+    peaks = search.peaks(posterior, 2 * _MANY)
+    coords, ridge, ratios = candidates_with_refit(beams, posterior, peaks, _BRANCHES)
     grown = beams.select(_copies(len(coords), _BRANCHES, coords))
     grown = grown.extended(
         coords.flatten(0, 1)[:, None], ridge.view(-1, 1), torch.ones_like(grown.active[:, :1])
     )
     last = torch.arange(_BRANCHES - 1, len(grown.cost), _BRANCHES, device=coords.device)
-    return grown.updated(last, split(beams, posterior, beams.active)[0])
+    halved, ratio = split(beams, posterior, beams.active)
+    return grown.updated(last, halved), ratio.maximum(ratios[:, 0])
 
 
 def _copies(count: int, times: int, like: Tensor) -> Tensor:

@@ -106,7 +106,7 @@ class Evidence:
         if torch.finfo(ridge.dtype).eps < NOISE_FLOOR:
             misfit = self.total - energy(whitened, 2)
         else:  # that difference would be lost in rounding
-            misfit = energy(self.y - atoms.synthesise(mean), 3) + (ridge * energy(mean)).sum(-1)
+            misfit = energy(atoms.residual(self.y, mean), 3) + (ridge * energy(mean)).sum(-1)
         sigma = adjoint.bmm(root)
         return Posterior(self, atoms, active, ridge, gram, projection, factor, root, sigma, mean, misfit)
 
@@ -216,7 +216,7 @@ class Posterior:
 
     def residual(self) -> Tensor:
         """The whitened samples less the fitted echoes, shaped as y."""
-        return self.evidence.y - self.atoms.synthesise(self.mean)
+        return self.atoms.residual(self.evidence.y, self.mean)
 
     @property
     def axes(self) -> int:

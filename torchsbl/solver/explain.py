@@ -119,7 +119,7 @@ class Explainer:
         for candidate in self.candidates if problem.compressible else ():
             whole = whole if (needed := candidate.needs_snapshots(problem)) is None else whole | needed
         marks = torch.stack([whole, *(mask for _, mask in found)], 1)
-        for kept, *has in marks.unique(dim=0).tolist() if marks.any() else [marks[0].tolist()]:
+        for kept, *has in sorted(set(map(tuple, marks.tolist()))):
             numbers = indices((marks == marks.new_tensor([kept, *has])).all(1))
             evident = tuple(disturbance for (disturbance, _), it in zip(found, has, strict=True) if it)
             part = problem.select(numbers)

@@ -68,8 +68,8 @@ def additions(
 
 def candidates_with_refit(
     state: State, posterior: Posterior, peaks: Tensor, count: int
-) -> tuple[Tensor, Tensor]:
-    """The `count` best of `peaks` [batch, M, D] and the points' surroundings: coordinates and ridges.
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The `count` best of `peaks` [batch, M, D] and the points' surroundings: places, ridges and ratios.
 
     Each is judged with the points free to move, for one that has shifted to cover a coherent
     neighbour leaves no peak where that neighbour is.
@@ -89,9 +89,8 @@ def candidates_with_refit(
     # The linear refit is not to be trusted with all of a candidate.
     size = (size - shared).maximum(0.05 * size).maximum(_least_size(own))
     best, slots = (allowed * energy(matched) / size).topk(count)
-    return take(candidates, slots), best_ridge(
-        posterior, size.gather(1, slots), best / _noise_energy(posterior, best)
-    )
+    ratios = best / _noise_energy(posterior, best)
+    return take(candidates, slots), best_ridge(posterior, size.gather(1, slots), ratios), ratios
 
 
 def split(state: State, posterior: Posterior, allowed: Tensor) -> tuple[State, Tensor]:

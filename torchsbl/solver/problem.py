@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsbl.model.dictionary import Dictionary
-from torchsbl.model.tensors import cholesky, pad_slots
+from torchsbl.model.tensors import cholesky, pad_slots, rows
 from torchsbl.solver.whitening import Whitening
 
 # Relative to the data's power. Below it, rounding of single-precision samples and cancellation in
@@ -56,7 +56,7 @@ class Problem:
         """Some scenes. Indices ascend, so as many as there are scenes are all of them."""
         if isinstance(scenes, Tensor) and len(scenes) == len(self.y):
             return self
-        parts: dict[str, Any] = {k: v[scenes] for k, v in vars(self).items() if isinstance(v, Tensor)}
+        parts: dict[str, Any] = {k: rows(v, scenes) for k, v in vars(self).items() if isinstance(v, Tensor)}
         return replace(
             self, dictionary=self.dictionary.select(scenes), whitening=self.whitening.select(scenes), **parts
         )
@@ -73,10 +73,10 @@ class Problem:
         mean = (parts.new_ones(1, columns) @ parts) / math.sqrt(columns)
         gram = parts.mT @ parts - mean.mT @ mean
         lift = 1e-3 * NOISE_FLOOR * columns * torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-        rows = torch.cat([mean, cholesky(gram + lift).mT], 1)
-        constant = torch.zeros_like(rows[..., 0])
+        factor = torch.cat([mean, cholesky(gram + lift).mT], 1)
+        constant = torch.zeros_like(factor[..., 0])
         constant[:, 0] = math.sqrt(columns)
-        return replace(self, y=torch.view_as_complex(rows.view(batch, -1, *scene, 2)), constant=constant)
+        return replace(self, y=torch.view_as_complex(factor.view(batch, -1, *scene, 2)), constant=constant)
 
 
 @dataclass(frozen=True)
