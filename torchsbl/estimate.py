@@ -36,8 +36,9 @@ class Status(IntEnum):
             Status.NO_CONVERGENCE: "the fit was still moving: trust close detections less",
             Status.SILENT_WAVEFORM: "x is all zero: supply the symbols that were sent",
             Status.MODEL_MISMATCH: (
-                "what is left is not noise: check for clipping, the array's layout and gains, the waveform"
-                " and timing, and set `shared_clock: false` if the two ends have their own oscillators"
+                "what is left is not noise: check the array's layout and gains, the waveform and timing,"
+                " decimate oversampled snapshots, and set `shared_clock: false` if the two ends have their"
+                " own oscillators"
             ),
             Status.UNKNOWN_NOISE: "the noise level cannot be told from an echo: give noise_variance",
             Status.PRECISION_LIMIT: (

@@ -12,6 +12,7 @@ _Finding = tuple[float, str, str]  # size, unit, text
 
 _MOST_LISTED = 6
 _DEAD = 0.1  # an amplitude gain: 20 dB down
+_DB = 20 / math.log(10)  # in a neper
 
 
 def describe(disturbances: Mapping[str, Tensor]) -> list[dict[str, Any]]:
@@ -70,7 +71,7 @@ def _elements(noun: str, errors: Tensor) -> _Finding:
 
 def _element_errors(rms: Tensor) -> _Finding:
     size = math.degrees(float(rms))
-    return size, "deg", f"element errors of about {20 / math.log(10) * float(rms):.2g} dB and {size:.2g}° rms"
+    return size, "deg", f"element errors of about {_DB * float(rms):.2g} dB and {size:.2g}° rms"
 
 
 def _unequal(noun: str, levels: Tensor) -> _Finding:
@@ -106,6 +107,8 @@ _WORDS: dict[str, Callable[[Tensor], _Finding]] = {
     # []: radians rms; of the phase itself, and of its step from pulse to pulse
     "phase_jitter": partial(_angle, "pulse-to-pulse jitter"),
     "phase_noise": partial(_angle, "free clocks, with phase steps"),
+    # []: nepers rms
+    "gain_jitter": lambda rms: _quantity("a gain that varies by {:.2g} dB rms from pulse to pulse", "dB", _DB * rms),
     # []
     "carrier_offset": partial(_quantity, "a carrier offset of {:.1f} Hz", "Hz"),
     "direct_path_doppler": partial(

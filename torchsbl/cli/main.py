@@ -1,7 +1,6 @@
 """The `torchsbl` command: its arguments, its messages and its exit status."""
 
 import argparse
-import gc
 import io
 import math
 import os
@@ -15,6 +14,7 @@ from typing import Any, NoReturn
 
 from torchsbl.cli import commands
 from torchsbl.cli.batches import ESTIMATORS
+from torchsbl.cli.process import tune_process
 from torchsbl.cli.stops import Terminated, is_out_of_memory, terminable
 from torchsbl.io import CaptureWarning
 from torchsbl.model.ambiguity import AmbiguityWarning
@@ -25,7 +25,7 @@ OUT_OF_MEMORY, BAD_INPUT, INTERRUPTED, PIPE_CLOSED, TERMINATED = 1, 2, 130, 141,
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Bad input gives 2, and one line on standard error."""
     if argv is None:
-        gc.freeze()  # or each full collection walks all that importing PyTorch made
+        tune_process()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     # Warnings wait for the end, so that they neither scroll away nor bury an error.

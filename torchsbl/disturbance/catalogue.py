@@ -14,8 +14,8 @@ from torchsbl.disturbance.filtered_snapshots import FilteredSnapshots
 from torchsbl.disturbance.interface import Disturbance
 from torchsbl.disturbance.interference import Interference
 from torchsbl.disturbance.iq_image import IQImage
+from torchsbl.disturbance.jitter import GainJitter, PhaseJitter
 from torchsbl.disturbance.outlying_pulses import OutlyingPulses
-from torchsbl.disturbance.phase_jitter import PhaseJitter
 from torchsbl.disturbance.unequal_noise import UnequalNoise
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.solver.problem import Problem
@@ -36,6 +36,7 @@ def candidates(problem: Problem) -> tuple[Disturbance, ...]:
         DirectPathDoppler(),
         FreeClocks(),
         PhaseJitter(dictionary.pulses),
+        GainJitter(dictionary.pulses),
         OutlyingPulses(dictionary.pulses),
         UnequalNoise(),
         Interference(),

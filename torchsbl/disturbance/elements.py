@@ -12,7 +12,7 @@ from torchsbl.solver.evidence import nonzero
 from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.problem import Problem
 
-_EXPLAINED = 0.6  # of the ghosts: a dead element leaves (n − 1) / n along itself, and n is at least three
+_EXPLAINED = 0.5  # of the ghosts: a dead element leaves (n − 1) / n along itself, and n is at least three
 _SAME = 0.95  # a squared correlation: about an eighth of a cell apart
 _GHOST_POWER = 0.15  # of its source: that of the largest errors
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.model.tensors import indices
+from torchsbl.solver.beam import fullest_beam
 from torchsbl.solver.chance import eigenvalue_level, gamma_level
 from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.problem import Problem, Solution
@@ -35,7 +36,23 @@ class Interference(Disturbance):
             dims = torch.full_like(seen, rows).index_copy(0, scenes, rows * raised.sum(-1).to(seen))
             # Any fault of one strong echo is noise from its direction too. Half, so that its own model goes first.
             nats = fit.score(seen, dims).nats / 2 * (largest > level)
-        return Score(nats, torch.zeros_like(fit.state.active))
+        return self._in_one_beam(fit, Score(nats, torch.zeros_like(fit.state.active)))
+
+    def _in_one_beam(self, fit: Fit, score: Score) -> Score:
+        """`score`, or that of the fullest beam's direction, where points may have taken the noise up."""
+        inside, direction = fullest_beam(fit.posterior.atoms)
+        if not len(scenes := indices(inside.sum(-1) > 2)):
+            return score
+        part, direction = fit.select(scenes), direction[scenes]
+        seen = (direction.conj() @ fit.free.scatter[scenes] @ direction.mT).real[:, 0, 0]
+        rows = part.evidence.snapshots * part.problem.y.shape[3]
+        nats, replaces = part.score(seen, rows, inside[scenes], part.evidence.looks)
+        nats = (nats - _price(torch.ones_like(scenes), direction.shape[2])) / 2
+        better = (nats > score.nats[scenes]) & replaces.any(-1)
+        scenes = scenes[better]
+        return Score(
+            score.nats.index_copy(0, scenes, nats[better]), score.replaces.index_copy(0, scenes, replaces[better])
+        )
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         batch, _, space, _ = problem.y.shape

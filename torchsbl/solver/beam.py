@@ -9,10 +9,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsbl.model.atoms import Atoms
 from torchsbl.model.tensors import energy, indices, take
 from torchsbl.solver.chance import GROWING
 from torchsbl.solver.coherence import correlation, together
-from torchsbl.solver.evidence import Evidence
+from torchsbl.solver.evidence import Evidence, nonzero
 from torchsbl.solver.moves import candidates_with_refit, split
 from torchsbl.solver.refine import descend
 from torchsbl.solver.search import Search
@@ -31,14 +32,15 @@ def crowded(data: Evidence, state: State) -> Tensor:
 
     Where sidelobes rival the main lobe, two that rise and fall together are enough to mimic one echo.
     """
-    crowd, rivals = _fullest_beam(data, state, _CROWDED, _MANY - 2), data.dictionary.rival_lobes
+    crowd, rivals = _crowd(data, state, _CROWDED, _MANY - 2), data.dictionary.rival_lobes
     if not rivals.any():
         return crowd
     # They differ only along the axes that have such lobes; if none has by itself, they share a beam.
     plain = [n for n, axis in enumerate(data.dictionary.axes) if axis.sidelobe <= 0.5]
     gaps = data.dictionary.difference(state.coords[:, :, None], state.coords[:, None]).abs()
-    alike = (gaps[..., plain] < 0.15).all(-1) if len(plain) < gaps.shape[-1] else _beams(data, state)
-    followers = (alike & together(data.posterior(state.coords, state.active, state.ridge))).sum(-1) > 1
+    posterior = data.posterior(state.coords, state.active, state.ridge)
+    alike = (gaps[..., plain] < 0.15).all(-1) if len(plain) < gaps.shape[-1] else _beams(posterior.atoms)
+    followers = (alike & together(posterior)).sum(-1) > 1
     # Many of them are no lobes, but a crowd of their own.
     return crowd | (
         followers & (rivals & (followers.sum(-1) < _MANY) & (state.count < 2 * _MANY))[:, None]
@@ -47,11 +49,11 @@ def crowded(data: Evidence, state: State) -> Tensor:
 
 def overfitted(data: Evidence, state: State) -> Tensor:
     """The scenes [batch] in which one beam has so many points that they would fit any samples."""
-    return _fullest_beam(data, state, 0.5, _MANY).any(-1)
+    return _crowd(data, state, 0.5, _MANY).any(-1)
 
 
-def _fullest_beam(data: Evidence, state: State, share: float, fewest: int) -> Tensor:
-    """Its points [batch, K], if they are a `share` of its usable time samples, and at least the `fewest`."""
+def _crowd(data: Evidence, state: State, share: float, fewest: int) -> Tensor:
+    """The fullest beam's points [batch, K], if at least the `fewest` and a `share` of its time samples."""
     length = torch.full_like(data.total[:, None], data.y.shape[3])
     usable = (
         length if data.whitening.codes is None else length - energy(data.whitening.factors[0], 2)[:, None]
@@ -59,14 +61,21 @@ def _fullest_beam(data: Evidence, state: State, share: float, fewest: int) -> Te
     enough = (share * usable).clamp_min(fewest).where(length > 1, torch.inf)
     if not (state.count[:, None] >= enough).any():
         return torch.zeros_like(state.active)
-    beams = _beams(data, state)
-    sizes, fullest = beams.sum(-1).max(-1, keepdim=True)
-    return take(beams, fullest)[:, 0] & (sizes >= enough)
+    points = fullest_beam(data.atoms(state.coords, state.active))[0]
+    return points & (points.sum(-1, keepdim=True) >= enough)
 
 
-def _beams(data: Evidence, state: State) -> Tensor:
+def fullest_beam(atoms: Atoms) -> tuple[Tensor, Tensor]:
+    """The most points [batch, K] that lie in one's half-power beam, and its unit space factor [batch, 1, S]."""
+    beams = _beams(atoms)
+    fullest = beams.sum(-1).argmax(-1, keepdim=True)
+    direction = take(atoms.space[:, 0], fullest)
+    return take(beams, fullest)[:, 0], direction * nonzero(energy(direction)).rsqrt()[..., None]
+
+
+def _beams(atoms: Atoms) -> Tensor:
     """Which pairs of points [batch, K, K] lie within each other's half-power beam."""
-    space = data.atoms(state.coords, state.active).space[:, 0]
+    space = atoms.space[:, 0]
     return correlation(space @ space.mH) > 0.5
 
 

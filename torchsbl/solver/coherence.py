@@ -35,6 +35,15 @@ def coherent(posterior: Posterior) -> Tensor:
     )
 
 
+def saturated(posterior: Posterior) -> Tensor:
+    """The scenes [batch] whose points span most of the samples, and are not independent echoes.
+
+    Such points fit whatever a disturbance has left, since their span could take any few vectors.
+    """
+    most = 2 * posterior.active.sum(-1) > posterior.evidence.samples
+    return most & (together(posterior).sum(-1) > 1).any(-1) if most.any() else most
+
+
 def correlated_cost(free: Posterior) -> Tensor:
     """−log evidence [batch] if the amplitudes may have any covariance, from the posterior of `free` ones.
 

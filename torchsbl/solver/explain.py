@@ -12,6 +12,7 @@ from torchsbl.estimate import Status
 from torchsbl.model.tensors import indices, pad_slots
 from torchsbl.solver.beam import overfitted
 from torchsbl.solver.chance import GROWING
+from torchsbl.solver.coherence import saturated
 from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.fit import Fit
 from torchsbl.solver.model import Model
@@ -186,12 +187,16 @@ class Explainer:
         """
         nats = fit.noise.new_zeros(open_to.shape)
         replaces = open_to.new_zeros(*fit.state.active.shape, len(self.candidates))
-        for index, (candidate, wanted) in enumerate(
-            zip(self.candidates, open_to.any(0).tolist(), strict=True)
-        ):
-            if wanted and (score := candidate.score(fit)) is not None:
+        scored = open_to.any(0).tolist()
+        for index, candidate in enumerate(self.candidates):
+            if scored[index] and (score := candidate.score(fit)) is not None:
                 nats[:, index], replaces[..., index] = score
-        nats = nats.nan_to_num(0.0) * open_to
+            else:
+                scored[index] = False
+        nats, open_to = nats.nan_to_num(0.0), open_to & open_to.new_tensor(scored)
+        # Where the points leave too little for any test, only a trial can tell.
+        untested = saturated(fit.posterior)[:, None] & (nats <= 0)
+        nats, replaces = nats.masked_fill(untested, GROWING) * open_to, replaces | untested[:, None]
         if again and len(scenes := indices((faint := search.faint(fit.posterior)).any(-1))):
             part = fit.select(scenes)
             fewer = part.without(faint[scenes])

@@ -14,8 +14,9 @@ _POWER_STEPS = 3  # an eigenvalue at the level is twice the mean one, so each st
 def unlike_noise(residual: Tensor, noise: Tensor, snapshots: int) -> Tensor:
     """Where [batch] the whitened `residual` [batch, columns, S, T] is not white noise of variance `noise`.
 
-    Roy's largest root is tested along snapshots, space and time, and so is the largest sample. A fit only
-    takes dimensions away from noise, so these one-sided tests need no correction for it.
+    Roy's largest root is tested along snapshots, space and time; so are the largest sample and the
+    correlation of neighbouring snapshots. A fit only takes dimensions away from noise, so these one-sided
+    tests need no correction for it.
     """
     columns, space, time = residual.shape[1:]
     samples = (residual.detach() * noise.detach().rsqrt()[:, None, None, None]).to(torch.complex64)
@@ -31,7 +32,10 @@ def unlike_noise(residual: Tensor, noise: Tensor, snapshots: int) -> Tensor:
         failed = failed | (largest_eigenvalue(matrix @ conjugated(matrix).mT) > eigenvalue_level(*shape))
     if columns != snapshots:
         return failed
-    return failed | (abs2(samples).flatten(1).amax(1) > math.log(columns * space * time / CHANCE))
+    count, flat = columns * space * time, samples.flatten(2)
+    lagged = torch.linalg.vecdot(flat[:, 1:].flatten(1), flat[:, :-1].flatten(1))
+    failed = failed | (abs2(lagged) > count * math.log(1 / CHANCE))
+    return failed | (abs2(flat).flatten(1).amax(1) > math.log(count / CHANCE))
 
 
 def largest_eigenvalue(gram: Tensor) -> Tensor:

@@ -142,9 +142,10 @@ class Search:
     def _add(self, state: State, posterior: Posterior) -> tuple[State, Tensor]:
         peaks = self.peaks(posterior, _ADDITIONS + 1)
         allowed = torch.ones_like(peaks[..., 0], dtype=torch.bool)
-        # A disturbance may only show in an echo, so it is fitted to the first before others can stand in.
-        first = (state.count == 0) & bool(self.model.free)
-        allowed[:, 1:] &= ~first[:, None]
+        # A disturbance is fitted before further points can stand in: to the first echo, in which alone it
+        # may show, and while the points leave it some of the samples.
+        singly = (state.count == 0) | (2 * (state.count + _ADDITIONS) > posterior.evidence.samples)
+        allowed[:, 1:] &= ~(singly & bool(self.model.free))[:, None]
         return add_several(state, posterior, peaks, allowed, _ADDITIONS, _MARGIN * self.sure)
 
     def _patience(self, posterior: Posterior) -> Tensor:
