@@ -108,7 +108,9 @@ _WORDS: dict[str, Callable[[Tensor], _Finding]] = {
     "phase_jitter": partial(_angle, "pulse-to-pulse jitter"),
     "phase_noise": partial(_angle, "free clocks, with phase steps"),
     # []: nepers rms
-    "gain_jitter": lambda rms: _quantity("a gain that varies by {:.2g} dB rms from pulse to pulse", "dB", _DB * rms),
+    "gain_jitter": lambda rms: _quantity(
+        "a gain that varies by {:.2g} dB rms from pulse to pulse", "dB", _DB * rms
+    ),
     # []
     "carrier_offset": partial(_quantity, "a carrier offset of {:.1f} Hz", "Hz"),
     "direct_path_doppler": partial(

@@ -51,7 +51,8 @@ class Interference(Disturbance):
         better = (nats > score.nats[scenes]) & replaces.any(-1)
         scenes = scenes[better]
         return Score(
-            score.nats.index_copy(0, scenes, nats[better]), score.replaces.index_copy(0, scenes, replaces[better])
+            score.nats.index_copy(0, scenes, nats[better]),
+            score.replaces.index_copy(0, scenes, replaces[better]),
         )
 
     def start(self, problem: Problem) -> dict[str, Tensor]:

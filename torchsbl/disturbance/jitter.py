@@ -60,7 +60,9 @@ class _Jitter(Disturbance):
 
     def apply(self, problem: Problem, state: State) -> Problem:
         errors, absent, price = (state.fitted[f"{self.name}.{key}"] for key in ("errors", "absent", "price"))
-        y = (problem.y.unflatten(-1, (self.pulses, -1)) * self._undoing(errors)[:, :, None, :, None]).flatten(3)
+        y = (problem.y.unflatten(-1, (self.pulses, -1)) * self._undoing(errors)[:, :, None, :, None]).flatten(
+            3
+        )
         price = problem.price + price + gamma_level(0.5)
         return replace(problem, y=y, absent=problem.absent + absent, price=price)
 

@@ -42,9 +42,7 @@ def crowded(data: Evidence, state: State) -> Tensor:
     alike = (gaps[..., plain] < 0.15).all(-1) if len(plain) < gaps.shape[-1] else _beams(posterior.atoms)
     followers = (alike & together(posterior)).sum(-1) > 1
     # Many of them are no lobes, but a crowd of their own.
-    return crowd | (
-        followers & (rivals & (followers.sum(-1) < _MANY) & (state.count < 2 * _MANY))[:, None]
-    )
+    return crowd | (followers & (rivals & (followers.sum(-1) < _MANY) & (state.count < 2 * _MANY))[:, None])
 
 
 def overfitted(data: Evidence, state: State) -> Tensor:

@@ -1,0 +1,106 @@
+"""Each fault of a receiver is cured with no flag, and reported at its true size."""
+
+import math
+
+import pytest
+import torch
+from checks import STREET, assert_right, findings, run
+
+from torchsbl import Array, FastSBL, Pulses, Radar, Status
+from torchsbl.simulation import Scattered, Scene, paper_radar, score, simulate
+
+RADAR = paper_radar()
+
+
+@pytest.mark.parametrize(
+    ("faults", "name", "size", "slack"),
+    [
+        ({"jammer_db": 20.0, "jammer_aoa": 0.6}, "interference", 20.0, 1.0),
+        ({"offset_db": 20.0}, "constant_offset", 20.0, 1.0),
+        ({"image_db": -25.0}, "iq_image", -25.0, 1.0),
+        ({"jitter": math.radians(3)}, "phase_jitter", 3.0, 0.6),
+        ({"gain_jitter_db": 1.0}, "gain_jitter", 1.0, 0.2),
+        ({"bursts": 2, "burst_db": 60.0}, "outlying_pulses", 2, 0),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_fault_is_cured_and_measured(faults, name, size, slack):
+    estimate, result = run(RADAR, STREET, **faults)
+    assert_right(estimate, result)
+    assert findings(estimate)[name]["size"] == pytest.approx(size, abs=slack)
+
+
+@pytest.mark.parametrize(
+    ("faults", "words"),
+    [
+        ({"dead_channels": (3,)}, "receiver 3 is dead"),
+        ({"lost_pulses": (5, 6)}, "pulses 5 and 6 lost"),
+        ({"noise_spread_db": 6.0}, "the noise of the receivers differs"),
+        ({"clip_level": 1.5}, "clipped I or Q samples"),
+    ],
+    ids=["dead", "lost", "unequal", "clipped"],
+)
+def test_a_fault_is_cured_and_named_in_the_table(faults, words):
+    estimate, result = run(RADAR, STREET, **faults)
+    assert_right(estimate, result)
+    assert words in repr(estimate[0])
+
+
+def test_a_clean_scene_has_no_findings():
+    estimate, result = run(RADAR, STREET, trials=32)
+    assert_right(estimate, result)
+    assert not any(size.any() for size in estimate.disturbances.values())
+
+
+def test_four_faults_at_once():
+    faults = {
+        "jammer_db": 20.0,
+        "jammer_aoa": 0.6,
+        "lost_pulses": (5,),
+        "dead_channels": (3,),
+        "offset_db": 10.0,
+    }
+    estimate, result = run(RADAR, STREET, trials=2, **faults)
+    assert_right(estimate, result)
+    assert set(findings(estimate)) == {"interference", "lost_pulses", "faulty_receivers", "constant_offset"}
+
+
+def test_a_weak_jammer_in_one_snapshot_is_not_taken_for_points():
+    estimate, result = run(RADAR, STREET.replace(snapshots=1, scnr_db=-3.0), 3, jammer_db=3.0, jammer_aoa=0.6)
+    assert_right(estimate, result)
+    assert (estimate.disturbances["interference"] > 1).all()
+
+
+def test_pulses_that_are_zero_in_y_and_x_are_not_noise():
+    y, x, truth = simulate(RADAR, STREET, 4)
+    y[..., 16:], x[..., 16:] = 0, 0
+    estimate, short = FastSBL(RADAR)(y, x), FastSBL(RADAR)(y[..., :16], x[..., :16])
+    assert_right(estimate, score(RADAR, x, truth, estimate))
+    torch.testing.assert_close(estimate.noise_variance, short.noise_variance, rtol=0.01, atol=0)
+    assert not findings(estimate)
+
+
+def test_a_receiver_of_zero_gain_is_one_that_is_not_there():
+    y, x, _ = simulate(RADAR, STREET, 4)
+    declared = RADAR.replace(rx=RADAR.rx.with_gains([1.0] * 5 + [0.0]))
+    estimate, fewer = FastSBL(declared)(y, x), FastSBL(paper_radar(rx=5))(y[:, :, :5], x)
+    assert torch.equal(estimate.valid, fewer.valid) and not findings(estimate)
+    torch.testing.assert_close(estimate.noise_variance, fewer.noise_variance, rtol=0.01, atol=0)
+    assert ((estimate.aoa - fewer.aoa).abs() <= 0.5 * fewer.std("aoa")).all()
+
+
+def test_snapshots_too_few_to_count_their_filter_are_flagged():
+    radar = Radar(30e9, Pulses(40e-6), Array(1), Array(3))
+    scene = Scene(Scattered((1, 1)), Scattered((0, 0)), scnr_db=0.0, pulses=8, snapshots=24)
+    estimate, _ = run(radar, scene, trials=2, bandwidth=0.25)
+    assert (estimate.status != Status.OK).all() and "decimate" in Status.MODEL_MISMATCH.remedy
+
+
+def test_what_no_model_explains_is_a_mismatch():
+    """Each channel has white noise, but the same faint pattern of it returns in every snapshot at a new gain."""
+    y, x, _ = simulate(RADAR, STREET.replace(direct_path_db=None), 4)
+    generator = torch.Generator().manual_seed(0)
+    pattern, gains = (
+        torch.randn(4, *shape, dtype=y.dtype, generator=generator) for shape in ((1, 6, 32), (6, 1, 1))
+    )
+    assert (FastSBL(RADAR)(y + 0.7 * gains * pattern, x).status == Status.MODEL_MISMATCH).all()
