@@ -97,7 +97,7 @@ def test_snapshots_too_few_to_count_their_filter_are_flagged():
 
 
 def test_what_no_model_explains_is_a_mismatch():
-    """Each channel has white noise, but the same faint pattern of it returns in every snapshot at a new gain."""
+    """The same faint pattern of noise returns in every snapshot, at a new gain."""
     y, x, _ = simulate(RADAR, STREET.replace(direct_path_db=None), 4)
     generator = torch.Generator().manual_seed(0)
     pattern, gains = (

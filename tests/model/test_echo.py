@@ -140,19 +140,6 @@ def test_still_echoes_lie_in_the_span_of_the_still_codes(setup):
         torch.testing.assert_close(dictionary.still_doppler(coords), coords[..., dictionary.motion.axis])
 
 
-def test_the_root_of_the_clutter_ridge_has_the_covariance_of_many_still_points():
-    radar = Radar(30e9, PULSES, Array(2, boresight=0.0), Array(4, boresight=2.0, velocity=[30.0, 20.0]))
-    dictionary = RadarDictionary.build(radar, gaussian(1, 2, 12))
-    angles = math.pi * ((torch.arange(100.0, dtype=torch.float64) + 0.5) / 100 - 0.5)
-    points = torch.cartesian_prod(angles, angles, angles.new_zeros(1))[None]
-    many, root = (
-        dictionary.atoms(dictionary.to_coords(points)).dense()[0],
-        dictionary.still_echoes()[0].flatten(1),
-    )
-    torch.testing.assert_close(root.mT @ root.conj(), many.mT @ many.conj() / len(many), atol=5e-3, rtol=0)
-    assert len(root) < 30
-
-
 def test_the_direct_path_is_where_the_placement_puts_it():
     tx = Array(3, position=[0.0, 0.0], boresight=0.0, velocity=[3.0, 0.0])
     rx = Array([[0, 0, 0], [0.4, 0, 0], [0, 0, 0.4]], position=[40.0, 30.0], boresight=math.pi / 2)

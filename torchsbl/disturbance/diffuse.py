@@ -1,4 +1,4 @@
-"""Power that no point describes, as a term I ⊗ level · Σ c cᴴ of the covariance over the rows c of some codes.
+"""Power that no point describes, as a term I ⊗ level · Σ c cᴴ of the covariance over the rows c of codes.
 
 Whatever its angles, an echo at one Doppler lies in the row space of x shifted by that Doppler.
 Shapes are fixed, and nothing syncs.
@@ -57,7 +57,7 @@ def next_level(posterior: Posterior, codes: Tensor, level: Tensor) -> Tensor:
 
 
 def shares_inside(time: Tensor, codes: Tensor) -> Tensor:
-    """How much [batch, K] of each time factor [batch, K, T] lies in the strong part of the span of `codes`."""
+    """How much [batch, K] of each time factor [batch, K, T] lies in the strong span of `codes`."""
     gram, along = codes.conj() @ codes.mT, codes.conj() @ along_pulses(time, codes.shape[2]).mT
     lift = 0.1 * energy(gram, 2) / nonzero(energy(codes, 2))
     factor = torch.linalg.cholesky_ex(

@@ -29,7 +29,7 @@ _MOST_ERROR = 0.28
 
 
 class ElementGains(Disturbance):
-    """Each gain is off by exp(e), with e ~ CN(0, 2v) and v of most evidence (Viberg and Swindlehurst, 1994)."""
+    """Each gain is off by exp(e), e ~ CN(0, 2v), with v of most evidence (Viberg and Swindlehurst, 1994)."""
 
     def score(self, fit: Fit) -> Score | None:
         dictionary = radar_of(fit.problem)
@@ -66,7 +66,7 @@ class ElementGains(Disturbance):
         return system.following(fit.state, errors - now).with_fitted(fitted)
 
     def report(self, fit: Fit, solution: Solution) -> Solution:
-        """What echoes cannot reveal keeps its prior variance: chiefly a phase ramp, which shifts every angle."""
+        """What echoes cannot reveal keeps its prior variance: chiefly a ramp, which shifts every angle."""
         system, values, vectors = self._principal_system(fit)
         variance = fit.state.fitted[f"{self.name}.variance"][:, None]
         narrowed = system.drift @ vectors
@@ -86,7 +86,7 @@ class ElementGains(Disturbance):
         return gain_system(fit), free_directions(radar_of(fit.problem))
 
     def _principal_system(self, fit: Fit) -> tuple[System, Tensor, Tensor]:
-        """That system, and the eigenvalues [batch, f] and eigenvectors [batch, 2n, f] of its free curvature."""
+        """That system, and the values [batch, f] and eigenvectors [batch, 2n, f] of its free curvature."""
         system, free = self._system(fit)
         values, vectors = torch.linalg.eigh(
             (free.T @ system.curvature @ free).detach().nan_to_num(0.0, 0.0, 0.0)

@@ -57,7 +57,7 @@ class ExtendedObjects(Disturbance):
 
 
 def _most_objects(dictionary: RadarDictionary) -> int:
-    """How many of the strongest points may have diffuse power. One alone would be the loudest beam's noise."""
+    """How many of the strongest points may have diffuse power. One alone would be its beam's noise."""
     most = dictionary.pulses // (_ROOM * (dictionary.transmitters if dictionary.coded else 1))
     return most if most > 1 and dictionary.motion else 0
 

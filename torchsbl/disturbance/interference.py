@@ -34,7 +34,7 @@ class Interference(Disturbance):
             raised = values > level[scenes, None]
             seen = largest.index_copy(0, scenes, (values * raised).sum(-1))
             dims = torch.full_like(seen, rows).index_copy(0, scenes, rows * raised.sum(-1).to(seen))
-            # Any fault of one strong echo is noise from its direction too. Half, so that its own model goes first.
+            # Any fault of a strong echo is noise from its direction too. Half, so its own model goes first.
             nats = fit.score(seen, dims).nats / 2 * (largest > level)
         return self._in_one_beam(fit, Score(nats, torch.zeros_like(fit.state.active)))
 

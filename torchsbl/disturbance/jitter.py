@@ -10,7 +10,7 @@ from torchsbl.disturbance.clocks.errors import pulse_times
 from torchsbl.disturbance.elements import radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.disturbance.pulse_phases import by_pulse, prediction, shrunk
-from torchsbl.model.tensors import abs2, phasor
+from torchsbl.model.tensors import abs2, phasor, take
 from torchsbl.solver.chance import gamma_level
 from torchsbl.solver.evidence import nonzero
 from torchsbl.solver.fit import Fit, Score
@@ -19,6 +19,7 @@ from torchsbl.solver.state import State
 
 # Radians² or nepers². Beyond about 20° or 3 dB rms the errors could turn one Doppler into another.
 _MOST_VARIANCE = 0.12
+_SAME_PLACE = 0.3  # cells: three times the error of a point at the detection threshold
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,9 @@ class _Jitter(Disturbance):
         # Each error is one real dimension, and shows in proportion to its pulse's power.
         dims = errors[0].numel() / 2 / weights.square().mean((1, 2)).clamp_min(1.0)
         ratio = (weights * precision * errors.square()).mean((1, 2))
-        # Pairs of sidebands can stand in for it, and neither of a pair can go alone.
-        return Score(fit.score(dims * ratio * fit.free.noise, dims).nats, fit.state.active)
+        nats = fit.score(dims * ratio * fit.free.noise, dims, _sidebands(fit), fit.evidence.looks).nats
+        # Neither of a pair of sidebands can go alone, so the search starts afresh.
+        return Score(nats, fit.state.active)
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         errors = problem.y.real.new_zeros(*problem.y.shape[:2], self.pulses)
@@ -71,7 +73,7 @@ class _Jitter(Disturbance):
         left, precision = self._errors(fit)
         seen = fit.state.fitted[f"{self.name}.errors"] + left
         posterior, variance, absent, price = shrunk(seen, precision, _MOST_VARIANCE)
-        # A snapshot's mean error is its amplitudes'. Left to the prior, it would take hundreds of cycles to go.
+        # A snapshot's mean error is its amplitudes'. The prior would take hundreds of cycles to move it.
         errors, state = self._identified(fit, posterior - posterior.mean(-1, keepdim=True))
         price = price + (errors.square() - posterior.square()).sum((1, 2)) / (2 * variance)
         return state.with_fitted(self._fitted(errors, variance, absent, price + absent * fit.noise.log()))
@@ -128,7 +130,7 @@ class PhaseJitter(_Jitter):
 
 
 class GainJitter(_Jitter):
-    """y[l, :, u] = exp(e[l, u]) (echo + noise), as from a gain control. Errors of zero mean have no Jacobian."""
+    """y[l, :, u] = exp(e[l, u]) (echo + noise), as from a gain control. With e of zero mean, no Jacobian."""
 
     def score(self, fit: Fit) -> Score | None:
         dictionary = radar_of(fit.problem)
@@ -143,3 +145,15 @@ class GainJitter(_Jitter):
 
     def _part(self, log_gains: Tensor) -> Tensor:
         return log_gains.real
+
+
+def _sidebands(fit: Fit) -> Tensor:
+    """The faint points [batch, K] that differ from the strongest in Doppler alone, if there is a pair."""
+    if "sidebands" not in fit.notes:
+        dictionary, coords = fit.problem.dictionary, fit.state.coords
+        most, strongest = fit.energies.max(-1, keepdim=True)
+        others = coords.new_tensor([name != "doppler" for name in dictionary.names])
+        gaps = (dictionary.difference(coords, take(coords, strongest)).abs() * others).amax(-1)
+        alike = fit.state.active & (gaps < _SAME_PLACE) & (fit.energies < _MOST_VARIANCE * most)
+        fit.notes["sidebands"] = alike & (alike.sum(-1, keepdim=True) > 1)
+    return fit.notes["sidebands"]

@@ -58,7 +58,7 @@ class OutlyingPulses(Disturbance):
         lost = self._lost(fit).sum((1, 2)) * (size * (noise / NOISE_FLOOR).log() - self._price(count))
         if self.pulses == 1:  # an echo may be as brief, and must not be lost with the points
             return Score(nats.maximum(lost), replaces)
-        # It takes a good share of as many points as pulses to make up a burst, which then shows in the samples.
+        # Points need to be a good share of the pulses to make up a burst. It then shows in the samples.
         loud = torch.zeros_like(nats)
         if (enough := 3 * fit.state.count > self.pulses).any():
             heard = self._energies(fit.evidence.y)

@@ -95,7 +95,7 @@ class Report:
         if "range" in estimate.axes:
             objects = find_objects(radar, estimate)
             owner = objects.owner[estimate.valid].numpy()
-            detections["object"] = np.where(owner < 0, None, owner + 1)  # type: ignore[call-overload]
+            detections["object"] = np.where(owner < 0, np.array(None), owner + 1)
             rows["objects"] = _objects(objects)
         rows["detections"] = Rows.counted(detections, estimate.valid.sum(1).numpy())
         return cls(estimate.axes, scenes, rows)

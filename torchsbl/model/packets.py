@@ -65,7 +65,7 @@ class PacketDictionary(RadarDictionary):
 
 
 def still_packets(dictionary: RadarDictionary) -> Tensor:
-    """Rows [q, packets] that span a still channel: a constant, and the Dopplers that the platforms give it."""
+    """Rows [q, packets] that span a still channel: a constant, and the Dopplers of the platforms."""
     if not dictionary.moves:
         return dictionary.x.new_ones(1, dictionary.pulses)
     times = dictionary.radar.waveform.doppler_times(dictionary.shape)

@@ -121,7 +121,7 @@ class Radar(Hardware):
         per_metre = (1 + self.monostatic) / self.wavelength
         return seen_from(0.0 if boresight is None else boresight, velocity.to(dtype)) * per_metre
 
-    def replace(self, **changes: object) -> "Radar":
+    def replace(self, **changes: Any) -> "Radar":
         """A radar with some constructor arguments changed; the rest are shared."""
         return Radar(**{name: getattr(self, name) for name in _ARGUMENTS} | changes)
 

@@ -238,10 +238,6 @@ class RadarDictionary(Dictionary):
             paths = (paths[:, :, None, :, None] * each[:, None, :, None]).flatten(3).flatten(1, 2)
         return self._interleaved(paths[:, :, None], codes[:, None]).flatten(1, 2)
 
-    def still_echoes(self) -> Tensor:
-        """The same in space and time, [batch, q, S, T]: each direction at its own Doppler. This syncs."""
-        return still.echoes(self)
-
     def select(self, scenes: Tensor | slice) -> Self:
         return replace(
             self,

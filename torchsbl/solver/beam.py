@@ -64,7 +64,7 @@ def _crowd(data: Evidence, state: State, share: float, fewest: int) -> Tensor:
 
 
 def fullest_beam(atoms: Atoms) -> tuple[Tensor, Tensor]:
-    """The most points [batch, K] that lie in one's half-power beam, and its unit space factor [batch, 1, S]."""
+    """The most points [batch, K] within one's half-power beam, and its unit space factor [batch, 1, S]."""
     beams = _beams(atoms)
     fullest = beams.sum(-1).argmax(-1, keepdim=True)
     direction = take(atoms.space[:, 0], fullest)

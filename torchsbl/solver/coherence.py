@@ -18,7 +18,7 @@ def correlation(gram: Tensor, sizes: Tensor | None = None) -> Tensor:
 
 
 def together(posterior: Posterior, chance: float = 1e-3, least: float = 0.0) -> Tensor:
-    """Which amplitudes [batch, K, K] correlate more than independent ones do with probability `chance`, and by `least`.
+    """Which amplitudes [batch, K, K] correlate by `least`, and more than independent ones do by `chance`.
 
     Their squared correlation is Beta(1, L − 1). The level is bounded, since noise keeps coherent echoes
     from full correlation; the less so the fewer the snapshots, where only near certainty tells anything.
@@ -29,7 +29,7 @@ def together(posterior: Posterior, chance: float = 1e-3, least: float = 0.0) -> 
 
 
 def coherent(posterior: Posterior) -> Tensor:
-    """The scenes [batch] in which two echoes rise and fall together, or one snapshot cannot show otherwise."""
+    """The scenes [batch] in which two echoes rise and fall together, as in one snapshot all do."""
     return (together(posterior, CHANCE, _SAME_SOURCE).sum(-1) > min(1, posterior.evidence.snapshots - 1)).any(
         -1
     )

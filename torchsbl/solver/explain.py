@@ -114,7 +114,7 @@ class Explainer:
     def _by_what_is_evident(
         self, problem: Problem
     ) -> Iterator[tuple[Tensor, tuple[Disturbance, ...], Problem]]:
-        """The scenes in groups, each with its evident disturbances, and compressed if nothing forbids that."""
+        """The scenes in groups, each with its evident disturbances, and compressed where they may be."""
         found = [pair for candidate in self.candidates for pair in candidate.evident(problem)]
         whole = torch.zeros(len(problem.y), dtype=torch.bool, device=problem.y.device)
         for candidate in self.candidates if problem.compressible else ():
@@ -150,7 +150,7 @@ class Explainer:
             )
 
     def _examine(self, scenes: _Scenes) -> Generator[Outcome, None, tuple[_Scenes, Tensor, _Claims]]:
-        """Yield each scene's outcome. Return the scenes as fitted, their score, and the candidates' claims."""
+        """Yield each scene's outcome. Return the scenes as fitted, their score, and the claims on them."""
         search = scenes.search
         state, cut_short = out_of_sidelobes(search, scenes.problem, scenes.state, scenes.cut_short)
         scenes = replace(scenes, state=state, cut_short=cut_short)

@@ -18,7 +18,7 @@ from torchsbl.solver.state import State
 
 
 class Score(NamedTuple):
-    """The `nats` [batch] that a disturbance promises beyond its price, and the points [batch, K] it replaces."""
+    """The `nats` [batch] that a disturbance promises beyond its price; the points [batch, K] it replaces."""
 
     nats: Tensor
     replaces: Tensor

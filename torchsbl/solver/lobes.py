@@ -100,7 +100,7 @@ def _highest_sidelobe(dictionary: Dictionary) -> float:
     peaks = dictionary.wrap(peaks)
     gaps = dictionary.difference(peaks, point)[0].abs()
     apart = (gaps.amax(-1) > 0.9) & (peaks == dictionary.clamp(peaks)).all(-1)[0]
-    # A point that no dip parts from the echo's own lies on a broad main lobe, unless its echo is the very same.
+    # A point that no dip parts from the echo's own lies on a broad main lobe, unless it is a twin.
     between = dictionary.atoms(point + _ON_THE_WAY * dictionary.difference(peaks, point))
     dips = energy(between.project(echo)) < heights * diagonal(between.gram())
     shares = heights[0] / evidence.total

@@ -17,7 +17,7 @@ from torchsbl.solver.refine import descend
 from torchsbl.solver.state import State
 
 _CYCLES = 12  # each gains a steady factor on the misfit, so a dozen span the dynamic range
-_STEPS = 4  # of the points in one cycle or one order: Fisher scoring from a neighbouring optimum needs two or three
+_STEPS = 4  # in one cycle or one order: Fisher scoring from a neighbouring optimum needs two or three
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Model:
     def cycle(
         self, problem: Problem, state: State, tolerance: float, steps: int = _STEPS
     ) -> tuple[State, Posterior]:
-        """Move the points by some `steps` and update each disturbance, scene by scene, until that gains little."""
+        """Move the points by some `steps` and update each disturbance, until a scene gains little."""
         scenes, part, fitted = torch.arange(len(problem.y), device=problem.y.device), problem, state
         for cycle in range(_CYCLES):
             view, before = self.view(part, state)

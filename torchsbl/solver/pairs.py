@@ -43,7 +43,7 @@ def with_pairs(search: Search, state: State, posterior: Posterior) -> tuple[Stat
 
 
 def _widest(state: State, posterior: Posterior) -> tuple[Tensor, Tensor, Tensor]:
-    """The slot [batch, 1] that is most smeared, the offset [batch, 1, D] to either half, and its nats [batch].
+    """The most smeared slot [batch, 1], the offset [batch, 1, D] to either half, and its nats [batch].
 
     Beside a smeared point the residual follows its amplitude, by a quadratic form of the offset. Over a
     uniform aperture u, an offset δ bends the atom by (2π δ u)² / 2, and u² deviates by 1 / √180.

@@ -19,7 +19,7 @@ from torchsbl.solver.state import State
 
 
 class Settled(NamedTuple):
-    """The final points under the `usual` prior, and as `reported`, with their `blur` [batch, K, D, D] if any."""
+    """The final points under the `usual` prior, and as `reported`, with any `blur` [batch, K, D, D]."""
 
     usual: Fit
     reported: Fit
@@ -90,7 +90,7 @@ def settled(search: Search, problem: Problem, state: State) -> Settled:
 
 
 def _pruned_beside_disturbances(search: Search, problem: Problem, state: State) -> Fit:
-    """Refitting the disturbances for each removal would be slow. So all faint points get one trial together."""
+    """Refitting the disturbances for each removal would be slow. So the faint points go together."""
     model = search.model
     state, posterior = model.cycle(problem, state, FINAL)
     if len(scenes := indices((faint := search.faint(posterior)).any(-1))):

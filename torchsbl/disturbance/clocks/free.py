@@ -158,7 +158,7 @@ def _phase_factor(precision: Tensor, variance: Tensor, steps: Tensor) -> Tensor:
 def _smoothed(
     phase: Tensor, errors: Tensor, precision: Tensor, offset: Tensor, variance: Tensor, times: Tensor
 ) -> tuple[Shrunk, Tensor]:
-    """The posterior of the phases, given their `errors`, and the next variance of a step by MacKay's update."""
+    """The posterior of the phases, given their `errors`, and MacKay's update of a step's variance."""
     steps = _steps(times)
     drift = wrapped(phase.diff() - 2 * math.pi * offset[:, None, None] * times.diff()) * steps.diagonal(1)
     for _ in range(2):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchsbl.disturbance.elements import radar_of
@@ -80,8 +81,7 @@ def still_points(fit: Fit, solution: Solution) -> tuple[Tensor, Tensor, Tensor]:
     """The points [batch, K] that are taken to be still; whether they are the direct path, and sure, [batch].
 
     That is the direct path, or else the Doppler at which the amplitudes have the largest sum.
-    Dense clutter fixes zero Doppler
-    by itself, so there only the points within its band count.
+    Dense clutter fixes zero Doppler by itself, so there only the points within its band count.
     """
     motion, energies = fit.problem.dictionary.motion, (fit.energies / fit.noise[:, None]).detach()
     assert motion is not None

@@ -16,7 +16,7 @@ from torchsbl.solver.problem import Solution
 
 
 def referred(fit: Fit, solution: Solution, phases: Tensor) -> tuple[Solution, Tensor]:
-    """`solution` with the reference at its own Doppler and delay, and the Doppler [batch] taken out, in cells.
+    """`solution` with the reference in its own place, and the cells [batch] of Doppler taken out.
 
     The direct path's delay is the baseline over c. Otherwise the earliest still point's is zero.
 

@@ -82,7 +82,7 @@ def from_steady_offset(y: Tensor, dictionary: RadarDictionary) -> ClockErrors:
 
 
 def _aligned(y: Tensor, template: Tensor, dictionary: RadarDictionary) -> tuple[ClockErrors, Tensor]:
-    """The errors that best turn `template` into y, both as `by_tone` gives them, and the energy [batch] matched."""
+    """The errors that best turn `template` into y, both from `by_tone`, and the energy [batch] matched."""
     products = (y * template.conj()).sum(2)
     matched = products.sum(-1)
     timing = gain = torch.zeros_like(matched.real)

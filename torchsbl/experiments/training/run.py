@@ -119,9 +119,8 @@ def _scenes(config: DictConfig, schedule: Schedule) -> Simulated | Recorded:
     radar = instantiate(config.radar, _convert_="all")
     if not isinstance(radar, Model):
         raise ValueError(f"radar must build a Radar or a SignalModel, got {type(radar).__name__}")
-    scene, *variants = (
-        instantiate(config.scene, _convert_="all", **changes) for changes in ({}, *config.get("variants", ()))
-    )
+    scene = instantiate(config.scene, _convert_="all")
+    variants = [instantiate(config.scene, _convert_="all", **own) for own in config.get("variants", ())]
     return Simulated(radar, scene, span, config.seed, tuple(variants))
 
 
