@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import abs2, diagonal, energy, indices
+from torchsbl.solver.chance import GROWING
 from torchsbl.solver.coherence import correlation, together
 from torchsbl.solver.evidence import nonzero
 from torchsbl.solver.fit import Fit, Score
@@ -49,10 +50,13 @@ def element_score(fit: Fit, along: Callable[[Fit], Tensor], dims: float) -> Scor
             fit.select(scenes).without(ghosts[scenes]).free if len(scenes) else None,
         )
     ghosts, scenes, fewer = fit.notes["ghosts"]
+    dictionary = radar_of(fit.problem)
+    # Ghosts with as many parameters as the errors have can take them up entirely, so only a trial can tell.
+    least = GROWING * (2 * ghosts.sum(-1) >= dictionary.receivers + dictionary.transmitters)
     if fewer is not None:
         dropped = fewer.posterior.misfit - fit.free.posterior.misfit[scenes]
         ghosts = ghosts.index_copy(0, scenes, ghosts[scenes] & (along(fewer) > _EXPLAINED * dropped)[:, None])
-    return Score(fit.score(along(fit.free), dims, ghosts).nats, fit.state.active)
+    return Score(fit.score(along(fit.free), dims, ghosts).nats.maximum(least), fit.state.active)
 
 
 def has_channels(dictionary: RadarDictionary) -> Tensor:

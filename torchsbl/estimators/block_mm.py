@@ -15,6 +15,7 @@ from torchsbl.model.radar import Radar
 from torchsbl.model.tensors import diagonal, indices, positive_integer, take
 from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.finish import solution_at
+from torchsbl.solver.model import Model
 from torchsbl.solver.problem import Problem, Solution
 from torchsbl.solver.search import Search
 from torchsbl.solver.state import State
@@ -73,7 +74,15 @@ class BlockMMSBL(Searching):
         return max(1, min(super()._chunk_size(scene), 2**23 // (self.points * per_point)))
 
     def _start(self, data: Evidence, search: Search) -> State:
-        return anneal(data, search, self.points, self.iterations)
+        """Several faint points may share out one echo, which no step mends. So they are also grown anew."""
+        state = anneal(data, search, self.points, self.iterations)
+        faint = search.faint(data.posterior(state.coords, state.active, state.ridge))
+        if not len(scenes := indices(faint.sum(-1) > 1)):
+            return state
+        part, white = data.select(scenes), replace(search, model=Model())
+        problem = Problem(part.y, part.dictionary, part.noise, part.snapshots, whitening=part.whitening)
+        kept, anew = (white.grow(problem, start.select(scenes))[0] for start in (state, state.without(faint)))
+        return state.updated(scenes, kept.where(white.score(part, kept) <= white.score(part, anew), anew))
 
 
 class _Published(BlockMMSBL):

@@ -128,19 +128,12 @@ class Explainer:
 
     def _explain(self, scenes: _Scenes, evident: tuple[Disturbance, ...], limit: int) -> Iterator[Outcome]:
         """Report `scenes` as they stand; then again wherever a disturbance or more points do better."""
-        scenes, record, (nats, replaces) = yield from self._examine(scenes)
+        scenes, record, claims = yield from self._examine(scenes)
         beaten = torch.zeros_like(scenes.cut_short)
-        while (nats > 0).any():
-            best, choice = nats.max(1)
-            nats = nats.scatter(1, choice[:, None], 0.0)
-            for index in choice[best > 0].unique().tolist():
-                chosen = indices((best > 0) & (choice == index))
-                part = replace(scenes, state=scenes.state.without(replaces[..., index])).select(chosen)
-                trial, score = self._try(part, index)
-                if len(wins := indices(score < record[chosen])):
-                    beaten[chosen[wins]], nats[chosen[wins]] = True, 0.0
-                    for kept in _without_needless(trial.select(wins), evident):
-                        yield from self._explain(kept, evident, limit)
+        for chosen, trial in self._winners(scenes, record, claims):
+            beaten[chosen] = True
+            for kept in _without_needless(trial, evident):
+                yield from self._explain(kept, evident, limit)
         if scenes.search.limit < limit and len(chosen := indices(scenes.cut_short & ~beaten)):
             part = scenes.select(chosen)
             search = replace(part.search, limit=min(limit, 2 * part.search.limit))
@@ -148,6 +141,31 @@ class Explainer:
             yield from self._explain(
                 replace(part, search=search, state=state, cut_short=cut_short), evident, limit
             )
+
+    def _winners(self, scenes: _Scenes, record: Tensor, claims: _Claims) -> list[tuple[Tensor, _Scenes]]:
+        """The trials that beat the `record` [batch], each with its places in `scenes`.
+
+        The highest claim is tried first, and the first to win is kept. Candidates of one class are the steps
+        of a setting, such as a spread: those are tried in their order for as long as each beats the last.
+        """
+        (nats, replaces), leader, trials = claims, torch.full_like(scenes.numbers, -1), []
+        alike = scenes.spent.new_tensor(
+            [[type(a) is type(b) for a in self.candidates] for b in self.candidates]
+        )
+        while (nats > 0).any():
+            best, choice = nats.max(1)
+            choice = (alike[choice] & (nats > 0)).byte().argmax(1)
+            nats = nats.scatter(1, choice[:, None], 0.0)
+            for index in choice[best > 0].unique().tolist():
+                chosen = indices((best > 0) & (choice == index))
+                part = replace(scenes, state=scenes.state.without(replaces[..., index])).select(chosen)
+                trial, score = self._try(part, index)
+                wins = score < record[chosen]
+                nats[chosen] *= (leader[chosen] < 0)[:, None].where(~wins[:, None], alike[index])
+                leader[chosen[wins]], record[chosen[wins]] = len(trials), score[wins]
+                trials.append((chosen, trial))
+        led = ((chosen, trial, indices(leader[chosen] == n)) for n, (chosen, trial) in enumerate(trials))
+        return [(chosen[own], trial.select(own)) for chosen, trial, own in led if len(own)]
 
     def _examine(self, scenes: _Scenes) -> Generator[Outcome, None, tuple[_Scenes, Tensor, _Claims]]:
         """Yield each scene's outcome. Return the scenes as fitted, their score, and the claims on them."""
