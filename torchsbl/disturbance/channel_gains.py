@@ -34,6 +34,11 @@ class ChannelGains(ElementGains):
     def _count(self, dictionary: RadarDictionary) -> int:
         return dictionary.receivers * dictionary.transmitters
 
+    def _causes(self, fit: Fit) -> Tensor:
+        dictionary = radar_of(fit.problem)
+        rx, tx = (fit.noise.new_ones(n).diag() for n in (dictionary.receivers, dictionary.transmitters))
+        return torch.cat([rx.repeat_interleave(len(tx), 0), tx.repeat(len(rx), 1)], 1)
+
     def _with_errors(self, problem: Problem, errors: Tensor) -> Problem:
         dictionary = radar_of(problem)
         # The errors sum to zero, so this has a Jacobian of 1.

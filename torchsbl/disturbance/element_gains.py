@@ -69,14 +69,18 @@ class ElementGains(Disturbance):
         """What echoes cannot reveal keeps its prior variance: chiefly a ramp, which shifts every angle."""
         system, values, vectors = self._principal_system(fit)
         variance = fit.state.fitted[f"{self.name}.variance"][:, None]
-        narrowed = system.drift @ vectors
-        revealed = narrowed * (variance - 1 / (values + 1 / variance))[:, None]
-        widening = variance[..., None] * system.drift @ system.drift.mT - revealed @ narrowed.mT
+        seen = system.drift @ vectors
+        unseen = (system.drift - seen @ vectors.mT) @ torch.block_diag(*[self._causes(fit)] * 2)
+        widening = (seen / (values + 1 / variance)[:, None]) @ seen.mT + variance[..., None] * unseen @ unseen.mT
         covariance = solution.covariance + own_blocks(widening, fit.state.active.shape[1])
         return noted(replace(solution, covariance=covariance), element_errors=variance[:, 0].sqrt())
 
     def _count(self, dictionary: RadarDictionary) -> int:
         return dictionary.receivers + dictionary.transmitters
+
+    def _causes(self, fit: Fit) -> Tensor:
+        """Which elements [n, rx + tx] make up each error. No echo shows how its unseen part is shared."""
+        return torch.eye(self._count(radar_of(fit.problem)), dtype=fit.noise.dtype, device=fit.noise.device)
 
     def _with_errors(self, problem: Problem, errors: Tensor) -> Problem:
         return replace(problem, dictionary=radar_of(problem).with_gains(errors.exp()))

@@ -24,7 +24,10 @@ def merged(fit: Fit, solution: Solution, parts: Tensor, near: Tensor) -> Solutio
     slots = torch.arange(energies.shape[1], device=energies.device)
     parts = parts & (energies[..., None] < energies[:, None])
     owner = (energies[:, None] * parts).argmax(-1).where(parts.any(-1), slots)
-    members = (owner[:, None] == slots[:, None]) & near
+    joined = near.gather(2, owner[..., None])[..., 0] | (owner == slots)
+    for _ in range(len(slots).bit_length()):  # the parts of a part go with it
+        joined, owner = joined & joined.gather(1, owner), owner.gather(1, owner)
+    members = (owner[:, None] == slots[:, None]) & joined[:, None]
     weights = energies[:, None] * members
     weights = (weights / nonzero(weights.sum(-1, keepdim=True)))[..., None]
     gaps = dictionary.difference(solution.coords[:, None], solution.coords[:, :, None])
@@ -51,7 +54,7 @@ def by_doppler(fit: Fit, solution: Solution) -> Solution:
     """
     pulses, moves = radar_of(fit.problem).pulses, own_doppler(radar_of(fit.problem), fit.state) > 0.5
     parts = (doppler_gaps(fit) < 1) & moves[:, None] & moves[..., None]
-    solution = merged(fit, solution, parts, parts | torch.diag_embed(~moves))
+    solution = merged(fit, solution, parts, parts)
     atoms, y = (
         fit.problem.dictionary.atoms(solution.coords),
         along_pulses(fit.problem.y.flatten(1, 2), pulses),
