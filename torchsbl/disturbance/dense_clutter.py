@@ -26,9 +26,9 @@ from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.problem import NOISE_FLOOR, Problem, Solution
 from torchsbl.solver.state import State
 
-# Doppler cells rms, in steps of three. A narrower spread stays near the clutter band of 0.05; a wider one
+# Doppler cells rms, in octaves. A narrower spread stays within the clutter band; a wider one
 # would take slow targets for clutter.
-_SPREADS = (0.09, 0.27, 0.8, 2.4)
+_SPREADS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
 _MOST_VALUES = 2**25  # of one scene's codes: half a gigabyte
 _MOST_CODES = 1500  # rows: their Cholesky factor is most of a fit's time, and grows with their cube
 

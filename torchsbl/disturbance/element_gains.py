@@ -71,7 +71,9 @@ class ElementGains(Disturbance):
         variance = fit.state.fitted[f"{self.name}.variance"][:, None]
         seen = system.drift @ vectors
         unseen = (system.drift - seen @ vectors.mT) @ torch.block_diag(*[self._causes(fit)] * 2)
-        widening = (seen / (values + 1 / variance)[:, None]) @ seen.mT + variance[..., None] * unseen @ unseen.mT
+        widening = (seen / (values + 1 / variance)[:, None]) @ seen.mT + variance[
+            ..., None
+        ] * unseen @ unseen.mT
         covariance = solution.covariance + own_blocks(widening, fit.state.active.shape[1])
         return noted(replace(solution, covariance=covariance), element_errors=variance[:, 0].sqrt())
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import abs2, diagonal, energy, indices
-from torchsbl.solver.chance import GROWING
+from torchsbl.solver.chance import gamma_level
 from torchsbl.solver.coherence import correlation, together
 from torchsbl.solver.evidence import nonzero
 from torchsbl.solver.fit import Fit, Score
@@ -43,16 +43,15 @@ def element_score(fit: Fit, along: Callable[[Fit], Tensor], dims: float) -> Scor
     bend every point, so the search starts afresh.
     """
     if "ghosts" not in fit.notes:
-        scenes = indices((ghosts := _ghosts(fit)).any(-1))
-        fit.notes["ghosts"] = (
-            ghosts,
-            scenes,
-            fit.select(scenes).without(ghosts[scenes]).free if len(scenes) else None,
-        )
-    ghosts, scenes, fewer = fit.notes["ghosts"]
-    dictionary = radar_of(fit.problem)
+        ghosts, alike = _ghosts(fit)
+        scenes = indices(ghosts.any(-1))
+        fewer = fit.select(scenes).without(ghosts[scenes]).free if len(scenes) else None
+        fit.notes["ghosts"] = ghosts, alike, scenes, fewer
+    (ghosts, alike, scenes, fewer), dictionary = fit.notes["ghosts"], radar_of(fit.problem)
     # Ghosts with as many parameters as the errors have can take them up entirely, so only a trial can tell.
-    least = GROWING * (2 * ghosts.sum(-1) >= dictionary.receivers + dictionary.transmitters)
+    # It would save the price of each.
+    many = 2 * alike.sum(-1) >= dictionary.receivers + dictionary.transmitters
+    least = gamma_level(0.5) * alike.sum(-1) * many
     if fewer is not None:
         dropped = fewer.posterior.misfit - fit.free.posterior.misfit[scenes]
         ghosts = ghosts.index_copy(0, scenes, ghosts[scenes] & (along(fewer) > _EXPLAINED * dropped)[:, None])
@@ -102,8 +101,8 @@ def along_elements(fit: Fit) -> Tensor:
     return fit.notes.setdefault("along_elements", abs2(pull) / nonzero(sizes))
 
 
-def _ghosts(fit: Fit) -> Tensor:
-    """The points [batch, K] that follow a stronger one, as its ghosts would.
+def _ghosts(fit: Fit) -> tuple[Tensor, Tensor]:
+    """The points [batch, K] that follow a stronger one as its ghosts would, and those at its Doppler and delay.
 
     Those of receivers have its very time factor, and those of transmitters its beam and Doppler. Faint ones,
     which are placed less well and may mix both, need only be near its beam, its Doppler or an alias of that.
@@ -112,6 +111,7 @@ def _ghosts(fit: Fit) -> Tensor:
     count = fit.state.active.shape[1]
     matched = energy(fit.posterior.projection[:, :count]) / nonzero(diagonal(fit.posterior.gram)[:, :count])
     pairs = (matched[:, :, None] < matched[:, None]) & together(fit.posterior)
+    alike = pairs.clone()
     if len(scenes := indices(pairs.flatten(1).any(-1))):
         space, time = fit.plain_atoms.space[scenes, 0], fit.plain_atoms.time[scenes, 0]
         shares = radar_of(fit.problem).select(scenes).per_transmitter(fit.state.coords[scenes])
@@ -122,4 +122,5 @@ def _ghosts(fit: Fit) -> Tensor:
         )
         faint = fit.energies[scenes, :, None] < _GHOST_POWER * fit.energies[scenes, None]
         pairs[scenes] &= same | (faint & (beam.maximum(doppler) > 0.5))
-    return pairs.any(-1)
+        alike[scenes] = pairs[scenes] & (doppler > 0.5)
+    return pairs.any(-1), alike.any(-1)

@@ -49,10 +49,10 @@ def merged(fit: Fit, solution: Solution, parts: Tensor, near: Tensor) -> Solutio
 def by_doppler(fit: Fit, solution: Solution) -> Solution:
     """For channel estimates on antennas that are not calibrated: all at one Doppler is taken for one echo.
 
-    Its power is what all channels hold at that Doppler. Within half a cell of zero, that cannot be told
-    from a drift of the still channel.
+    Its power is what all channels hold at that Doppler. The still channel is one of them, so what lies within
+    a cell of it is taken for its drift.
     """
-    pulses, moves = radar_of(fit.problem).pulses, own_doppler(radar_of(fit.problem), fit.state) > 0.5
+    pulses, moves = radar_of(fit.problem).pulses, own_doppler(radar_of(fit.problem), fit.state) >= 1
     parts = (doppler_gaps(fit) < 1) & moves[:, None] & moves[..., None]
     solution = merged(fit, solution, parts, parts)
     atoms, y = (

@@ -25,6 +25,7 @@ from torchsbl.solver.state import State
 # Points that are added before the disturbances are asked; the allowance doubles if none of them pays.
 # Clean scenes seldom need more, and in a disturbed one each further point is a wasted fit.
 _FIRST_POINTS = 12
+_RIVAL = 2 / 3  # of the highest claim: scores are too rough to rank claims that are closer
 
 
 class Outcome(NamedTuple):
@@ -146,7 +147,7 @@ class Explainer:
         """The trials that beat the `record` [batch], each with its places in `scenes`.
 
         The highest claim is tried first, and the first to win is kept. Candidates of one class are the steps
-        of a setting, such as a spread: those are tried in their order for as long as each beats the last.
+        of a setting, such as a spread: of those the rivals are tried in order, while each beats the last.
         """
         (nats, replaces), leader, trials = claims, torch.full_like(scenes.numbers, -1), []
         alike = scenes.spent.new_tensor(
@@ -154,7 +155,7 @@ class Explainer:
         )
         while (nats > 0).any():
             best, choice = nats.max(1)
-            choice = (alike[choice] & (nats > 0)).byte().argmax(1)
+            choice = (alike[choice] & (nats >= _RIVAL * best[:, None])).byte().argmax(1)
             nats = nats.scatter(1, choice[:, None], 0.0)
             for index in choice[best > 0].unique().tolist():
                 chosen = indices((best > 0) & (choice == index))
