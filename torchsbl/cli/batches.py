@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from tqdm import tqdm
 
 from torchsbl.cli.stops import is_out_of_memory
+from torchsbl.cli.threads import side_by_side
 from torchsbl.cli.windows import Windows
 from torchsbl.estimate import Estimate
 from torchsbl.estimators.base import Estimator
@@ -29,8 +31,9 @@ ESTIMATORS: dict[str, tuple[type[Estimator], int]] = {
     "unrolled": (UnrolledSBL, 150_000),
 }
 _SAMPLES_OF_FRAMES = 2**23
-# Batches begin this much smaller and double, so that a slow capture soon has scenes to show for a stop.
-_FIRST_BATCH = 8
+# Batches begin this much smaller and then grow, so that a slow capture soon has scenes to show for a stop.
+_FIRST_BATCH, _GROWTH = 8, 4
+_SAMPLES_OF_A_THREAD = 2**19  # with fewer, threads mostly wait for each other's Python
 
 
 def report_of(capture: Capture, name: str = "fast", device: str = "cpu", **options: Any) -> Report:
@@ -57,8 +60,7 @@ def reports(
             # A few scenes left over would cost a whole call.
             stop = scenes.stop if scenes.stop - first <= min(2 * size, largest) else first + size
             try:
-                batch = part(first, stop)
-                report = Report.of(batch.radar, solve(batch))
+                report = solve(part(first, stop))
             except (MemoryError, RuntimeError) as problem:
                 if stop == first + 1 or not is_out_of_memory(problem):
                     raise
@@ -69,7 +71,7 @@ def reports(
             )
             yield replace(report, scenes=report.scenes | own)
             bar.update(stop - first)
-            first, size = stop, min(2 * size, largest)
+            first, size = stop, min(_GROWTH * size, largest)
 
 
 def _largest_batch(source: Capture | Windows, samples: int) -> int:
@@ -86,14 +88,25 @@ class _Solver:
         self._build, self._device, self._options = build, device, options
         self._radar: Radar | None = None
 
-    @torch.no_grad()
-    def __call__(self, batch: Capture) -> Estimate:
+    def __call__(self, batch: Capture) -> Report:
         radar = batch.radar
         x = None if self._build._inspects_waveform else batch.x
         if x is not None and (limit := doppler_limit(radar, x)):
             radar = radar.replace(max_doppler=limit)
         if radar is not self._radar:
             self._radar, self._estimator = radar, self._build(radar, **self._options).to(self._device).eval()
+        threads = min(torch.get_num_threads(), batch._samples.numel() // _SAMPLES_OF_A_THREAD, batch._scenes)
+        # What differs from scene to scene is held by the estimator's radar.
+        if threads < 2 or self._device != "cpu" or radar.scene_shape or batch.chirp is not None:
+            return self._report(batch)
+        cuts = [batch._scenes * n // threads for n in range(threads + 1)]
+        return Report.cat(side_by_side(self._report, [batch._part(*cut) for cut in pairwise(cuts)]))
+
+    @torch.no_grad()
+    def _report(self, batch: Capture) -> Report:
+        return Report.of(batch.radar, self._estimate(batch))
+
+    def _estimate(self, batch: Capture) -> Estimate:
         if batch.chirp is not None:
             return FrameEstimator(self._estimator, batch.chirp)(batch.adc)
         if batch.covariance is not None and batch.snapshots is not None:

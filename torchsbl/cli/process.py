@@ -6,7 +6,7 @@ import platform
 
 # The parameters of glibc's mallopt(3). A batch's arrays come and go thousands of times, and by default
 # each takes fresh pages from the kernel, which costs a fifth of the time.
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
 
 
 def tune_process() -> None:
@@ -16,3 +16,4 @@ def tune_process() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_TRIM_THRESHOLD, 2**29)
         mallopt(_MMAP_THRESHOLD, 2**25)  # the most that it takes
+        mallopt(_ARENA_MAX, 1)  # the arenas of further threads are always given back

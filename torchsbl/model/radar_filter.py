@@ -235,7 +235,7 @@ class RadarFilter(MatchedFilter):
 def permutes_codes(dictionary: "RadarDictionary") -> Tensor:
     """Whether a Doppler shift of a cell or more maps the transmitters' codes onto each other, [batch]."""
     codes = dictionary.x.detach()[:, :_MOST_CODES].to(torch.complex64)
-    kept = abs2(_grid(dictionary.layout, 1)[2](codes[:, :, None], codes[:, None])).sum((1, 2))
+    kept = summed_squares(_grid(dictionary.layout, 1)[2](codes[:, :, None], codes[:, None]).flatten(1, 2), 1)
     middle = kept.shape[1] // 2
     return kept[:, : middle - OVERSAMPLING + 1].amax(-1) > _PERMUTED * kept[:, middle]
 

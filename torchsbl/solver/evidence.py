@@ -238,14 +238,14 @@ class Posterior:
     def slope_residual(self) -> Tensor:
         """⟨slope, residual⟩, [batch, D, K, columns]."""
         count = self.mean.shape[1]
-        left = self.projection[:, count:] - self.gram[:, count:, :count].bmm(self.mean)
+        left = self.projection[:, count:].baddbmm(self.gram[:, count:, :count], self.mean, alpha=-1)
         return left.unflatten(1, (-1, count))
 
     @cached_property
     def slope_gram(self) -> Tensor:
         """The slopes' inner products with the atoms' share taken out, [batch, D, K, D, K]."""
         count = self.mean.shape[1]
-        left = self.gram[:, count:, count:] - self._overlap.bmm(self._overlap.mH)
+        left = self.gram[:, count:, count:].baddbmm(self._overlap, self._overlap.mH, alpha=-1)
         return left.unflatten(2, (-1, count)).unflatten(1, (-1, count))
 
     def descent(self) -> Tensor:
@@ -261,17 +261,21 @@ class Posterior:
 
     def fisher(self) -> Tensor:
         """The Fisher information of the coordinates, amplitudes unknown, [batch, D · K, D · K]."""
-        moment = self.moment * (2 / self.noise)[:, None, None]
-        return (self.slope_gram * moment[:, None, :, None]).real.flatten(3).flatten(1, 2)
+        return self._fisher_products.real
+
+    @property
+    def _fisher_products(self) -> Tensor:
+        # Rows as long as the slopes' make the product several times faster.
+        moment = torch.cat([self.moment * (2 / self.noise)[:, None, None]] * self.axes, 2)
+        return (self.slope_gram.flatten(3) * moment[:, None]).flatten(1, 2)
 
     def curvature(self) -> Tensor:
         """The information of the evidence itself, whose powers are held, [batch, D · K, D · K].
 
         Slepian and Bangs' formula adds 2 L Re{ΞᴴΨΣ ⊙ (ΞᴴΨΣ)ᵀ} to `fisher`, which counts for close points.
         """
-        coupling = self.coupling.unflatten(1, (self.axes, -1))
-        mixed = (coupling[:, :, :, None] * coupling.permute(0, 3, 1, 2)[:, None]).real
-        return self.fisher() + 2 * self.evidence.looks[:, None, None] * mixed.flatten(3).flatten(1, 2)
+        wide = torch.cat([self.coupling * (2 * self.evidence.looks).sqrt()[:, None, None]] * self.axes, 2)
+        return self._fisher_products.addcmul(wide, wide.mT).real
 
     @cached_property
     def information(self) -> Tensor:
