@@ -15,7 +15,7 @@ from torchsbl.solver.chance import GROWING
 from torchsbl.solver.coherence import correlation, together
 from torchsbl.solver.evidence import Evidence, nonzero
 from torchsbl.solver.moves import candidates_with_refit, split
-from torchsbl.solver.refine import descend
+from torchsbl.solver.refine import descend, stepped
 from torchsbl.solver.search import Search
 from torchsbl.solver.state import State
 
@@ -25,6 +25,7 @@ _BRANCHES = 4  # of each set of points
 _MANY = 6  # points in one beam: more than it has echoes, in any but a dense scene
 _WIDTHS = (3, 16)  # the first search mends four scenes in five, at a fifth of the second's cost
 _VALUES_IN_FLIGHT = 2**22
+
 
 
 def crowded(data: Evidence, state: State) -> Tensor:
@@ -121,17 +122,21 @@ def _search(search: Search, data: Evidence, start: State, width: int) -> State:
         if not len(going := indices(ratios.view(len(scenes), -1)[:, 0] > search.worth)):
             break
         rows = torch.arange(len(branches.cost), device=going.device).view(len(scenes), -1)[going]
-        data, scenes, branches = data.select(going), scenes[going], branches.select(rows.flatten())
+        data, scenes, branches = data.select(going), scenes[going], branches.taken(rows.flatten())
+        # What one step promises is enough to choose by; only the chosen are refined.
         copies = data.select(_copies(len(scenes), rows.shape[1], scenes))
-        branches, posterior = descend(copies, branches.packed(search.limit), GROWING, hasty=True, steps=1)
+        branches = stepped(copies, branches.packed(search.limit))
+        rows = _distinct_best(search.score(copies, branches).view(len(scenes), -1), width)[1]
+        copies = data.select(_copies(len(scenes), rows.shape[1], scenes))
+        branches, posterior = descend(copies, branches.taken(rows.flatten()), GROWING, hasty=True, steps=1)
         scores, rows = _distinct_best(search.score(copies, branches).view(len(scenes), -1), width)
         if not len(going := indices(scores[:, 0] < record[scenes] - GROWING)):
             break
         data, scenes, rows = data.select(going), scenes[going], rows[going]
-        best, record[scenes] = best.updated(scenes, branches.select(rows[:, 0])), scores[going, 0]
+        best, record[scenes] = best.updated(scenes, branches.taken(rows[:, 0])), scores[going, 0]
         least, victim = posterior.significance().where(branches.active, torch.inf).min(-1, keepdim=True)
         needless = torch.zeros_like(branches.active).scatter(1, victim, least < search.worth)
-        beams = branches.without(needless).select(rows.flatten()).packed()
+        beams = branches.without(needless).taken(rows.flatten()).packed()
     return best
 
 
@@ -143,7 +148,7 @@ def _branches(search: Search, data: Evidence, beams: State) -> tuple[State, Tens
     posterior = data.posterior(beams.coords, beams.active, beams.ridge, slopes=True)
     peaks = search.peaks(posterior, 2 * _MANY)
     coords, ridge, ratios = candidates_with_refit(beams, posterior, peaks, _BRANCHES)
-    grown = beams.select(_copies(len(coords), _BRANCHES, coords))
+    grown = beams.taken(_copies(len(coords), _BRANCHES, coords))
     grown = grown.extended(
         coords.flatten(0, 1)[:, None], ridge.view(-1, 1), torch.ones_like(grown.active[:, :1])
     )

@@ -87,6 +87,13 @@ def descend(
     return replace(state, coords=result[0], ridge=result[1], cost=result[2], converged=result[3]), whole
 
 
+def stepped(evidence: Evidence, state: State) -> State:
+    """`state` after one step that is taken unseen, at the cost that it promises."""
+    here = _iterate(evidence.posterior(state.coords, state.active, state.ridge, slopes=True), state.coords)
+    coords, ridge, promise = _step(here, torch.zeros_like(here.cost))
+    return replace(state, coords=coords, ridge=ridge, cost=here.cost - promise)
+
+
 def _iterate(posterior: Posterior, coords: Tensor) -> _Iterate:
     change = (posterior.next_ridge() / posterior.ridge).log() * posterior.active
     promise = posterior.evidence.looks / 2 * (change * posterior.determination).square().sum(-1)

@@ -55,8 +55,10 @@ class State:
 
     def select(self, scenes: Tensor) -> "State":
         """The scenes at the ascending indices `scenes`."""
-        if len(scenes) == len(self.cost):
-            return self
+        return self if len(scenes) == len(self.cost) else self.taken(scenes)
+
+    def taken(self, scenes: Tensor) -> "State":
+        """The scenes at any indices `scenes`."""
         parts: dict[str, Any] = {name: getattr(self, name).index_select(0, scenes) for name in _PER_SCENE}
         return State(**parts, fitted={name: value[scenes] for name, value in self.fitted.items()})
 
