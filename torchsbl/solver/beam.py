@@ -24,7 +24,7 @@ _CROWDED = 3 / 8
 _BRANCHES = 4  # of each set of points
 _MANY = 6  # points in one beam: more than it has echoes, in any but a dense scene
 _WIDTHS = (3, 16)  # the first search mends four scenes in five, at a fifth of the second's cost
-_VALUES_IN_FLIGHT = 2**22
+_VALUES_IN_FLIGHT = 2**23
 
 
 
@@ -101,10 +101,9 @@ def beam_search(search: Search, data: Evidence, state: State) -> tuple[State, Te
 def _regrown(search: Search, data: Evidence, state: State, crowd: Tensor, width: int) -> tuple[State, Tensor]:
     """`state` with new points in place of its `crowd`, refitted, and its score. The others wait meanwhile."""
     posterior = data.posterior(state.coords, state.active, state.ridge)
-    y = data.y - posterior.atoms.synthesise(posterior.mean * ~crowd[..., None])
-    found = _search(
-        search, replace(data, y=y, total=energy(y, 3)), state.without(state.active).packed(), width
-    )
+    y = posterior.atoms.residual(data.y, posterior.mean * ~crowd[..., None])
+    beam = replace(data, y=y, total=energy(y, 3))
+    found = _search(search, beam, state.without(state.active).packed(), width)
     found = state.without(crowd).extended(found.coords, found.ridge, found.active).packed(search.limit)
     found = descend(data, found, GROWING)[0]
     return found, search.score(data, found)
@@ -146,7 +145,7 @@ def _branches(search: Search, data: Evidence, beams: State) -> tuple[State, Tens
     With them comes each beam's highest power ratio, [beams].
     """
     posterior = data.posterior(beams.coords, beams.active, beams.ridge, slopes=True)
-    peaks = search.peaks(posterior, 2 * _MANY)
+    peaks = search.peaks(posterior, 2 * _BRANCHES)
     coords, ridge, ratios = candidates_with_refit(beams, posterior, peaks, _BRANCHES)
     grown = beams.taken(_copies(len(coords), _BRANCHES, coords))
     grown = grown.extended(

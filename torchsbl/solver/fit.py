@@ -13,7 +13,7 @@ from torchsbl.model.tensors import diagonal, indices
 from torchsbl.solver.chance import GROWING, gamma_level
 from torchsbl.solver.evidence import Evidence, Posterior
 from torchsbl.solver.problem import Problem
-from torchsbl.solver.refine import descend
+from torchsbl.solver.refine import FEW_STEPS, descend
 from torchsbl.solver.state import State
 
 
@@ -63,9 +63,8 @@ class Fit:
 
     def without(self, points: Tensor) -> "Fit":
         """With the `points` [batch, K] removed, and the others refitted."""
-        return Fit(
-            self.problem, self.before, *descend(self.evidence, self.state.without(points).packed(), GROWING)
-        )
+        fewer = self.state.without(points).packed()
+        return Fit(self.problem, self.before, *descend(self.evidence, fewer, GROWING, steps=FEW_STEPS))
 
     @cached_property
     def noise(self) -> Tensor:

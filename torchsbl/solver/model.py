@@ -13,11 +13,10 @@ from torchsbl.solver.evidence import Evidence, Posterior
 from torchsbl.solver.finish import report
 from torchsbl.solver.fit import Fit
 from torchsbl.solver.problem import Problem, Solution
-from torchsbl.solver.refine import descend
+from torchsbl.solver.refine import FEW_STEPS, descend
 from torchsbl.solver.state import State
 
 _CYCLES = 12  # each gains a steady factor on the misfit, so a dozen span the dynamic range
-_STEPS = 4  # in one cycle or one order: Fisher scoring from a neighbouring optimum needs two or three
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ class Model:
             posterior = evidence.posterior(state.coords, state.active, state.ridge)
             return replace(state, cost=posterior.cost), posterior
         if tolerance > FINAL:
-            return descend(evidence, state, tolerance, hasty=True, steps=_STEPS)
+            return descend(evidence, state, tolerance, hasty=True, steps=FEW_STEPS)
         return descend(evidence, state, tolerance)
 
     def solution(self, fit: Fit) -> Solution:
@@ -94,7 +93,7 @@ class Model:
         return (scale * posterior.sigma) @ atoms.project(view.whitening.apply(view.y))
 
     def cycle(
-        self, problem: Problem, state: State, tolerance: float, steps: int = _STEPS
+        self, problem: Problem, state: State, tolerance: float, steps: int = FEW_STEPS
     ) -> tuple[State, Posterior]:
         """Move the points by some `steps` and update each disturbance, until a scene gains little."""
         scenes, part, fitted = torch.arange(len(problem.y), device=problem.y.device), problem, state

@@ -15,7 +15,7 @@ from torchsbl.solver.search import Search
 from torchsbl.solver.state import State
 
 _PROBE = 0.15  # cells: within the quadratic top of the main lobe, and wide enough to stand out of rounding
-_SUSPICION = 3.0  # nats that a second point must bring to widen the stated error: odds of 20
+_SUSPICION = 4.6  # nats that a second point must bring to widen the stated error: odds of 100
 
 
 def with_pairs(search: Search, state: State, posterior: Posterior) -> tuple[State, Tensor]:

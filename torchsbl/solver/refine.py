@@ -12,6 +12,7 @@ from torchsbl.solver.moves import least_slope
 from torchsbl.solver.state import State
 
 LONGEST_STEP = 0.5  # cells: half the main lobe, beyond which the linearised atom does not hold
+FEW_STEPS = 4  # from a neighbouring optimum, Fisher scoring needs two or three
 _STEPS = 36  # a bound on the time alone: the tolerance has widened to `_NEGLIGIBLE` after a third of them
 _NEGLIGIBLE = 2.0  # nats: two standard deviations along one coordinate
 _DAMPING = 1e-2  # after a first rejection; Marquardt's start, like its factor of ten (J. SIAM, 1963)

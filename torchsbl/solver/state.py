@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsbl.model.tensors import indices, pad_slots, take
 
 _PER_SCENE = ("coords", "ridge", "active", "cost", "converged")
-_SMALL_BATCH = 128  # scenes: below about this many, an operation's overhead outweighs its arithmetic
+_SMALL_BATCH = 64  # scenes: below about this many, an operation's overhead outweighs its arithmetic
 
 
 @dataclass(frozen=True)
