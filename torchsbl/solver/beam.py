@@ -27,7 +27,6 @@ _WIDTHS = (3, 16)  # the first search mends four scenes in five, at a fifth of t
 _VALUES_IN_FLIGHT = 2**23
 
 
-
 def crowded(data: Evidence, state: State) -> Tensor:
     """The points [batch, K] of the fullest beam, if they are nearly enough to fit whatever it holds.
 

@@ -65,8 +65,10 @@ class Model:
             posterior = Evidence.of(problem).posterior(state.coords, state.active, state.ridge, slopes=True)
         return Fit(problem, before, replace(state, cost=posterior.cost), posterior)
 
-    def fit(self, problem: Problem, state: State, tolerance: float) -> tuple[State, Posterior]:
-        """Maximise the evidence at a fixed number of points. The posterior of any points has slopes."""
+    def fit(
+        self, problem: Problem, state: State, tolerance: float, goal: Tensor | None = None
+    ) -> tuple[State, Posterior]:
+        """Maximise the evidence at a fixed number of points, as `descend` does. A posterior of points has slopes."""
         if self.free:
             return self.cycle(problem, state, tolerance)
         evidence = Evidence.of(self.view(problem, state)[0])
@@ -75,7 +77,7 @@ class Model:
             return replace(state, cost=posterior.cost), posterior
         if tolerance > FINAL:
             return descend(evidence, state, tolerance, hasty=True, steps=FEW_STEPS)
-        return descend(evidence, state, tolerance)
+        return descend(evidence, state, tolerance, goal=goal)
 
     def solution(self, fit: Fit) -> Solution:
         """What `fit` says of its points and of each disturbance."""

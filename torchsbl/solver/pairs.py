@@ -10,7 +10,7 @@ from torchsbl.model.tensors import diagonal, indices, pad_slots, take
 from torchsbl.solver.chance import FINAL
 from torchsbl.solver.evidence import Posterior, nonzero
 from torchsbl.solver.moves import halve
-from torchsbl.solver.refine import descend
+from torchsbl.solver.refine import FEW_STEPS, descend
 from torchsbl.solver.search import Search
 from torchsbl.solver.state import State
 
@@ -30,7 +30,7 @@ def with_pairs(search: Search, state: State, posterior: Posterior) -> tuple[Stat
         return state, blur
     before, one = posterior.select(scenes), state.select(scenes)
     data = before.evidence
-    two, after = descend(data, halve(one, slot[scenes], offset[scenes]), 10 * FINAL, steps=12)
+    two, after = descend(data, halve(one, slot[scenes], offset[scenes]), 10 * FINAL, steps=2 * FEW_STEPS)
     resolved = search.score(data, two) < search.score(data, one)
     likelihood = data.observed * (before.noise / after.noise).log()
     likelihood = likelihood + before.misfit / before.noise - after.misfit / after.noise

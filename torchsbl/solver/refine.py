@@ -17,6 +17,7 @@ _STEPS = 36  # a bound on the time alone: the tolerance has widened to `_NEGLIGI
 _NEGLIGIBLE = 2.0  # nats: two standard deviations along one coordinate
 _DAMPING = 1e-2  # after a first rejection; Marquardt's start, like its factor of ten (J. SIAM, 1963)
 _WORTH_DROPPING = 0.85  # share of scenes still going; above it, copying costs more than idling
+_REACH = 8.0  # times what a step promises: all further steps hardly ever gain as much
 _BESIDE_A_SPLIT = 0.3  # of what a split would gain: a step that promises less can wait
 
 
@@ -33,12 +34,17 @@ class _Iterate(NamedTuple):
 
 
 def descend(
-    evidence: Evidence, state: State, tolerance: float, hasty: bool = False, steps: int = _STEPS
+    evidence: Evidence,
+    state: State,
+    tolerance: float,
+    hasty: bool = False,
+    steps: int = _STEPS,
+    goal: Tensor | None = None,
 ) -> tuple[State, Posterior]:
     """Descend, scene by scene, until a step promises less than `tolerance` nats; the posterior has slopes.
 
     A `hasty` descent also stops where a point is plainly two, and takes its last step unseen: the
-    posterior is then one step behind the state.
+    posterior is then one step behind the state. One with a `goal` [batch] gives up where that cost is out of reach.
     """
     scenes = torch.arange(len(state.cost), device=state.cost.device)
     coords, ridge, active = state.coords, state.ridge, state.active
@@ -53,6 +59,8 @@ def descend(
         # A flat valley is slow and gains little, so each step doubles what may be left.
         enough = tolerance + _NEGLIGIBLE * 2.0 ** min(0, iteration - _STEPS // 3)
         settled = (promise < enough) | (damping > 10 / _DAMPING)
+        if goal is not None:
+            settled = settled | (_REACH * promise < here.cost - goal[scenes])
         if hasty:
             settled = settled | (promise < _BESIDE_A_SPLIT * _split_gain(posterior))
         over = done | settled | (iteration >= steps)

@@ -108,8 +108,9 @@ class Search:
             if not len(chosen := indices(paid & marginal.any(-1))):
                 return state, self.model.at(problem, state).posterior if changed else whole
             part, scenes, record = part.select(chosen), scenes[chosen], score[chosen]
-            trial = replace(trial, active=trial.active.scatter(1, victim, False)).select(chosen)
-            trial, posterior = self.model.fit(part, trial.packed(), tolerance)
+            trial = replace(trial, active=trial.active.scatter(1, victim, False))
+            goal = (score + trial.cost - self.score(posterior.evidence, trial))[chosen]
+            trial, posterior = self.model.fit(part, trial.select(chosen).packed(), tolerance, goal)
             score = self.score(posterior.evidence, trial)
             paid = score < record
             improved = indices(paid)
