@@ -102,7 +102,7 @@ def along_elements(fit: Fit) -> Tensor:
 
 
 def _ghosts(fit: Fit) -> tuple[Tensor, Tensor]:
-    """The points [batch, K] that follow a stronger one as its ghosts would, and those at its Doppler and delay.
+    """The points [batch, K] that follow a stronger one like ghosts, and those at its Doppler and delay.
 
     Those of receivers have its very time factor, and those of transmitters its beam and Doppler. Faint ones,
     which are placed less well and may mix both, need only be near its beam, its Doppler or an alias of that.

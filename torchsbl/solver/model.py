@@ -68,7 +68,7 @@ class Model:
     def fit(
         self, problem: Problem, state: State, tolerance: float, goal: Tensor | None = None
     ) -> tuple[State, Posterior]:
-        """Maximise the evidence at a fixed number of points, as `descend` does. A posterior of points has slopes."""
+        """Maximise the evidence at a fixed number of points. The posterior of any points has slopes."""
         if self.free:
             return self.cycle(problem, state, tolerance)
         evidence = Evidence.of(self.view(problem, state)[0])

@@ -44,7 +44,7 @@ def descend(
     """Descend, scene by scene, until a step promises less than `tolerance` nats; the posterior has slopes.
 
     A `hasty` descent also stops where a point is plainly two, and takes its last step unseen: the
-    posterior is then one step behind the state. One with a `goal` [batch] gives up where that cost is out of reach.
+    posterior is then one step behind the state. It gives up where a cost `goal` [batch] is out of reach.
     """
     scenes = torch.arange(len(state.cost), device=state.cost.device)
     coords, ridge, active = state.coords, state.ridge, state.active
