@@ -2,6 +2,7 @@ import csv
 import json
 import os
 import signal
+import time
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ import torch
 from torchsbl import FastSBL
 from torchsbl.cli import batches
 from torchsbl.cli.main import main
+from torchsbl.cli.threads import side_by_side
 from torchsbl.io import Report
 
 
@@ -92,3 +94,35 @@ def test_a_batch_that_finds_too_little_memory_is_halved(whole, monkeypatch):
     troubled(monkeypatch, lambda _, size: size > 2 and exhaust_memory(), 100)
     assert main(["estimate", "a.npz", "--json", "a.json"]) == 0
     assert same(Path("a.json").read_text(), whole)
+
+
+@pytest.fixture
+def two_threads(monkeypatch):
+    monkeypatch.setattr(batches, "_SAMPLES_OF_A_THREAD", 1)
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)
+
+
+def test_parts_side_by_side_give_the_same_report(whole, two_threads, monkeypatch):
+    sizes = []
+    troubled(monkeypatch, lambda done, size: sizes.append(size), 64)
+    assert main(["estimate", "a.npz", "--json", "parts.json"]) == 0
+    assert same(Path("parts.json").read_text(), whole) and sizes == [3, 3] and torch.get_num_threads() == 2
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+@pytest.mark.parametrize("failing", [0, 1])
+def test_one_part_that_fails_stops_the_other(two_threads, error, failing):
+    finished = []
+
+    def work(part):
+        if part == failing:
+            raise error
+        for _ in range(1000 * part):
+            time.sleep(0.01)
+        finished.append(part)
+
+    with pytest.raises(error):
+        side_by_side(work, [0, 1])
+    assert 1 not in finished and torch.get_num_threads() == 2

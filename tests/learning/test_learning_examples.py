@@ -3,6 +3,11 @@
 import runpy
 from pathlib import Path
 
+import torch
+
+from torchsbl import UnrolledSBL
+from torchsbl.simulation import Scene, direction_finder, simulate
+
 
 def example(name):
     return runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"))
@@ -35,3 +40,11 @@ def test_a_learnt_prior_finds_more_on_the_lanes_and_no_more_elsewhere():
     (on, off), (plain_on, plain_off) = scores["with the prior"], scores["`FastSBL`"]
     assert on.detection_rate.value > plain_on.detection_rate.value + 0.1 and on.false_per_scene.value < 0.08
     assert off.detection_rate.value < plain_off.detection_rate.value
+
+
+def test_a_recorded_network_gives_the_same_on_another_scene():
+    y, x, _ = simulate(direction_finder(), Scene.direction_finding(), 2)
+    network = UnrolledSBL(direction_finder(), 4, layers=2, weights=None)
+    replayed, direct = example("one_scene")["recorded"](network, y[0], x[0])(y[1], x[1]), network(y[1], x[1])
+    assert replayed.valid.any() and replayed.status == direct.status
+    torch.testing.assert_close((replayed.points, replayed.covariance), (direct.points, direct.covariance))

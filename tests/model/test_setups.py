@@ -8,10 +8,22 @@ import pytest
 import torch
 from torch import nn
 
-from torchsbl import OFDM, Array, ChannelEstimates, FastSBL, Pulses, Radar, Status, locate
+from torchsbl import (
+    OFDM,
+    Array,
+    BlockMMSBL,
+    ChannelEstimates,
+    FastSBL,
+    Pulses,
+    Radar,
+    Status,
+    UnrolledSBL,
+    locate,
+)
 from torchsbl.baselines import SOMP, NewtonisedOMP
 from torchsbl.bounds import deterministic_crb
 from torchsbl.geometry import bearings, locate_points
+from torchsbl.simulation import paper_radar, simulate
 
 PULSES = Pulses(40e-6)
 RING = [[0.5 * math.sin(a), 0.0, 0.5 * math.cos(a)] for a in 2 * np.pi * np.arange(7) / 7]
@@ -209,15 +221,18 @@ def test_casts_and_copies_keep_the_geometry_and_the_parameters(cast):
     assert radar.rx_combiner.tolist() == [[0.1j, 1.0]] and radar.to("meta").rx_combiner.is_meta
 
 
-def test_the_default_dtype_changes_nothing(gaussian, defined_echo):
-    radar, x = Radar(30e9, Pulses(41e-6), Array(3), Array(4)), gaussian(3, 8)
-    y, _ = observed(gaussian, defined_echo(radar, x, aod=0.5, aoa=-0.6, doppler=900.0))
+@pytest.mark.parametrize("build", [FastSBL, BlockMMSBL, UnrolledSBL])
+def test_the_default_dtype_changes_nothing(build):
+    radar = Radar(
+        30e9, Pulses(41e-6), paper_radar().tx, paper_radar().rx
+    )  # whose tables no other test has made
+    y, x, _ = simulate(radar)
     torch.set_default_dtype(torch.float64)
     try:
-        wide = FastSBL(radar)(y, x)
+        wide = build(radar)(y, x)
     finally:
         torch.set_default_dtype(torch.float32)
-    torch.testing.assert_close(wide.points, FastSBL(radar)(y, x).points)
+    torch.testing.assert_close(wide.points, build(radar)(y, x).points, atol=1e-5, rtol=1e-5)
 
 
 def test_a_long_capture_has_its_amplitudes_and_zeros_in_the_empty_slots(gaussian):

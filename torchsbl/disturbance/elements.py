@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsbl.model.radar_dictionary import RadarDictionary
-from torchsbl.model.tensors import abs2, diagonal, energy, indices
+from torchsbl.model.tensors import abs2, conjugated, diagonal, energy, indices
 from torchsbl.solver.chance import gamma_level
 from torchsbl.solver.coherence import correlation, together
 from torchsbl.solver.evidence import nonzero
@@ -92,7 +92,7 @@ def along_elements(fit: Fit) -> Tensor:
     else:
         # The same in the factored form, with the transmitters' codes taken to be orthogonal.
         space, shares = fit.plain_atoms.space[:, 0], dictionary.per_transmitter(fit.state.coords)
-        beams = (fit.posterior.mean[..., None] * space[:, :, None]).conj_physical().flatten(2)
+        beams = conjugated(fit.posterior.mean[..., None] * space[:, :, None]).flatten(2)
         tx = (shares.conj() * (beams @ fit.weighted.flatten(1, 2))[:, :, None]).sum((1, 3))
         pull = torch.cat([(fit.echo.conj() * fit.weighted).sum((1, 3)), tx], -1)
         received, sent = energy(whitening.in_time(fit.echo)).sum(1), energy(dictionary.x)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsbl.model.atoms import Atoms
-from torchsbl.model.tensors import diagonal, indices
+from torchsbl.model.tensors import conjugated, diagonal, indices
 from torchsbl.solver.chance import GROWING, gamma_level
 from torchsbl.solver.evidence import Evidence, Posterior
 from torchsbl.solver.problem import Problem
@@ -99,7 +99,7 @@ class Fit:
     def scatter(self) -> Tensor:
         """Σ r rᴴ of the residual over snapshots and time, [batch, S, S]."""
         rows = self.residual.transpose(1, 2).flatten(2)
-        return rows @ rows.conj_physical().mT
+        return rows @ conjugated(rows).mT
 
     @cached_property
     def leverage(self) -> Tensor:
