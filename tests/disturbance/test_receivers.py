@@ -6,8 +6,8 @@ import pytest
 import torch
 from checks import STREET, assert_right, findings, run
 
-from torchsbl import Array, FastSBL, Pulses, Radar, Status
-from torchsbl.simulation import Scattered, Scene, paper_radar, score, simulate
+from torchsbl import FastSBL, Status
+from torchsbl.simulation import Scene, paper_radar, score, simulate
 
 RADAR = paper_radar()
 
@@ -89,11 +89,20 @@ def test_a_receiver_of_zero_gain_is_one_that_is_not_there():
     assert ((estimate.aoa - fewer.aoa).abs() <= 0.5 * fewer.std("aoa")).all()
 
 
-def test_snapshots_too_few_to_count_their_filter_are_flagged():
-    radar = Radar(30e9, Pulses(40e-6), Array(1), Array(3))
-    scene = Scene(Scattered((1, 1)), Scattered((0, 0)), scnr_db=0.0, pulses=8, snapshots=24)
-    estimate, _ = run(radar, scene, trials=2, bandwidth=0.25)
-    assert (estimate.status != Status.OK).all() and "decimate" in Status.MODEL_MISMATCH.remedy
+def test_filtered_snapshots_are_counted_in_the_time_factor():
+    estimate, result = run(RADAR, STREET.replace(snapshots=32), bandwidth=0.5)
+    assert_right(estimate, result)
+    assert findings(estimate)["filtered_snapshots"]["size"] == pytest.approx(16, rel=0.25)
+
+
+def test_a_filter_too_mild_to_count_is_flagged():
+    estimate, _ = run(RADAR, Scene(snapshots=16), trials=2, bandwidth=0.8)
+    assert (estimate.status == Status.MODEL_MISMATCH).all() and "decimate" in Status.MODEL_MISMATCH.remedy
+
+
+def test_a_strong_jammer_does_not_keep_the_echoes_that_it_hid():
+    scene = Scene.scattered(snapshots=16, scnr_db=-10.0)
+    assert_right(*run(RADAR, scene, trials=6, jammer_db=30.0, jammer_aoa=0.6))
 
 
 def test_what_no_model_explains_is_a_mismatch():

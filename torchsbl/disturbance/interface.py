@@ -37,8 +37,8 @@ class Disturbance(ABC):
         """Its first parameters, which unless it is evident change nothing but the price."""
         return {}
 
-    def other_starts(self, problem: Problem) -> Iterator[dict[str, Tensor]]:
-        """Further first parameters of an evident one, from each of which the scenes are searched too."""
+    def other_starts(self, problem: Problem, state: State) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
+        """The scenes [batch] of a first search's `state` to search again, and from which parameters."""
         yield from ()
 
     @abstractmethod

@@ -1,5 +1,6 @@
 """Noise that is correlated across the receivers and white in time, such as a jammer's."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -13,6 +14,8 @@ from torchsbl.solver.fit import Fit, Score
 from torchsbl.solver.problem import Problem, Solution
 from torchsbl.solver.residual import largest_eigenvalue
 from torchsbl.solver.state import State
+
+_MOST_JAMMERS = 2  # that are told from the echoes which they hide; a much higher rank is coloured noise
 
 
 class Interference(Disturbance):
@@ -59,6 +62,14 @@ class Interference(Disturbance):
         batch, _, space, _ = problem.y.shape
         eye = torch.eye(space, dtype=problem.y.dtype, device=problem.y.device).expand(batch, -1, -1)
         return {f"{self.name}.vectors": eye, f"{self.name}.values": torch.ones_like(eye.real[:, 0])}
+
+    def other_starts(self, problem: Problem, state: State) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
+        """Without its weaker components: they may be echoes that a jammer hid, which it now nulls."""
+        values = state.fitted[f"{self.name}.values"]
+        ranks, places = (values > 1).sum(-1), torch.arange(values.shape[1], device=values.device)
+        for rank in range(1, _MOST_JAMMERS + 1):
+            fewer = {f"{self.name}.values": values.where(places < rank, 1.0)}
+            yield (rank < ranks) & (ranks <= 2 * _MOST_JAMMERS + 1), fewer
 
     def apply(self, problem: Problem, state: State) -> Problem:
         values = state.fitted[f"{self.name}.values"]

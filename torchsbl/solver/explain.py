@@ -97,15 +97,8 @@ class Explainer:
             if (points := self.start(Evidence.of(view), search)) is not None:
                 state = replace(points, fitted=state.fitted)
             state, cut_short = search.grow(part, state)
-            for fitted in (other for d in evident for other in d.other_starts(part)):
-                # The first points would bend a start that they do not dominate.
-                rival = replace(search, model=model.holding()).grow(
-                    part, model.start(part).with_fitted(fitted)
-                )[0]
-                rival, posterior = model.cycle(part, rival, GROWING)
-                rival, unfinished = search.grow(part, rival.without(search.marginal(posterior)).packed())
-                kept = score_of(search, model.at(part, state)) <= score_of(search, model.at(part, rival))
-                state, cut_short = state.where(kept, rival), cut_short.where(kept, unfinished)
+            for disturbance in evident:
+                state, cut_short = _from_other_starts(search, part, disturbance, state, cut_short)
             names = {disturbance.name for disturbance in evident}
             spent = (
                 numbers.new_tensor([d.name in names for d in self.candidates]).bool().expand(len(numbers), -1)
@@ -249,6 +242,7 @@ class Explainer:
                 chosen, alone.grow(problem.select(chosen), state.select(chosen).packed())[0]
             )
         state, cut_short = search.grow(problem, state.packed())
+        state, cut_short = _from_other_starts(search, problem, self.candidates[index], state, cut_short)
         score = score_of(search, search.model.at(problem, state))
         spent = scenes.spent.index_fill(1, scenes.numbers.new_tensor([index]), True)
         return replace(scenes, state=state, cut_short=cut_short, spent=spent), score
@@ -263,6 +257,27 @@ def final(outcomes: Iterable[Outcome]) -> list[Outcome]:
             scenes, model, fit, solution = outcome
             kept.append(Outcome(scenes[own], model, fit.select(own), solution.select(own)))
     return kept
+
+
+def _from_other_starts(
+    search: Search, problem: Problem, disturbance: Disturbance, state: State, cut_short: Tensor
+) -> tuple[State, Tensor]:
+    """`state` and `cut_short`, or what grows from another start of `disturbance` where that is better."""
+    model, first = search.model, state
+    for wanted, fitted in disturbance.other_starts(problem, first):
+        if not len(scenes := indices(wanted)):
+            continue
+        part, kept = problem.select(scenes), state.select(scenes)
+        start = first.with_fitted(fitted).without(first.active).select(scenes).packed()
+        # The first points would bend a start that they do not dominate.
+        rival, posterior = model.cycle(
+            part, replace(search, model=model.holding()).grow(part, start)[0], GROWING
+        )
+        rival, unfinished = search.grow(part, rival.without(search.marginal(posterior)).packed())
+        wins = indices(score_of(search, model.at(part, rival)) < score_of(search, model.at(part, kept)))
+        state = state.updated(scenes[wins], rival.select(wins))
+        cut_short = cut_short.index_copy(0, scenes[wins], unfinished[wins])
+    return state, cut_short
 
 
 def _without_needless(scenes: _Scenes, evident: tuple[Disturbance, ...]) -> Iterator[_Scenes]:

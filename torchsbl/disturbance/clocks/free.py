@@ -51,10 +51,11 @@ class FreeClocks(Disturbance):
         guess = starts.from_strongest_echo if radar_of(problem).coded else starts.from_steady_channel
         return self._started(problem, guess(problem.y, radar_of(problem)))
 
-    def other_starts(self, problem: Problem) -> Iterator[dict[str, Tensor]]:
+    def other_starts(self, problem: Problem, state: State) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
         """Where no echo dominates, only a phase that wanders slowly can be followed."""
         if radar_of(problem).coded:
-            yield self._started(problem, starts.from_steady_offset(problem.y, radar_of(problem)))
+            steady = starts.from_steady_offset(problem.y, radar_of(problem))
+            yield torch.ones_like(state.converged), self._started(problem, steady)
 
     def apply(self, problem: Problem, state: State) -> Problem:
         *errors, _, _, absent, price = self._parameters(state)
