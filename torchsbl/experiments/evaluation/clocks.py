@@ -9,6 +9,7 @@ from torchsbl.experiments.evaluation.measures import CRB, accuracy, bound
 from torchsbl.experiments.evaluation.plotting import sweep
 from torchsbl.experiments.evaluation.study import Experiment, Point, Row, Study, point
 
+_UNTOLD = "taken as shared"
 _PANELS = (
     "aoa_rmse_deg",
     "velocity_rmse_mps",
@@ -37,7 +38,7 @@ def _points(study: Study) -> list[Point]:
     for method in study.methods:
         for name, told, share in (
             ("free clocks", free, 1),
-            ("taken as shared", shared, study.options["untold"]),
+            (_UNTOLD, shared, study.options["untold"]),
         ):
             for step in steps if share else ():
                 scene = study.scene.replace(faults=replace(faults, phase_noise=math.radians(step)))
@@ -54,7 +55,11 @@ def _points(study: Study) -> list[Point]:
 
 
 def _draw(study: Study, rows: list[Row]) -> Figure:
-    figure = sweep(rows, "phase_noise_deg", _PANELS)
+    # Errors a hundred times the bound would hide the others.
+    shown = [
+        {k: v for k, v in row.items() if "_rmse" not in k or not row["method"].endswith(_UNTOLD)} for row in rows
+    ]
+    figure = sweep(shown, "phase_noise_deg", _PANELS)
     for axes in figure.axes:
         axes.set(xscale="log", xlabel="phase noise, rms step from pulse to pulse (°)")
     return figure
