@@ -69,3 +69,12 @@ def test_one_snapshot_on_two_elements_asks_for_the_noise_variance():
     assert "noise_variance" in Status.UNKNOWN_NOISE.remedy
     told = FastSBL(radar.replace(noise_variance=1.0))(y, x)
     assert (told.status == Status.OK).all() and ((told.aoa[:, 0] - math.radians(60)).abs() < 0.1).all()
+
+
+def test_four_sources_on_five_elements_do_not_hide_each_other():
+    scene = TWO.replace(targets=Fixed(aoa=(-0.8, -0.2, 0.3, 0.9)), snapshots=20, target_power_db=15.0)
+    assert_right(*run(RADAR, scene, trials=8))
+
+
+def test_a_dead_channel_among_unequal_ones():
+    assert_right(*run(RADAR, ONE.replace(snapshots=1024), dead_channels=(1,), noise_spread_db=3.0))

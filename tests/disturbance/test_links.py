@@ -93,3 +93,9 @@ def test_a_walker_shows_on_antennas_that_are_not_calibrated():
     estimate = FastSBL(CSI.replace(shared_clock=False))(csi)
     assert (estimate.is_target.sum(1) == 1).all()
     assert (estimate.doppler[estimate.is_target] - 400).abs().max() < 10
+
+
+def test_a_burst_on_free_clocks_is_the_only_pulse_left_out():
+    estimate, result = run(FREE, STREET, 2, carrier_offset=3000.0, phase_noise=0.1, bursts=1, burst_db=60.0)
+    assert_right(estimate, result)
+    assert (estimate.disturbances["outlying_pulses"].sum((1, 2)) == 1).all()

@@ -113,3 +113,16 @@ def test_what_no_model_explains_is_a_mismatch():
         torch.randn(4, *shape, dtype=y.dtype, generator=generator) for shape in ((1, 6, 32), (6, 1, 1))
     )
     assert (FastSBL(RADAR)(y + 0.7 * gains * pattern, x).status == Status.MODEL_MISMATCH).all()
+
+
+def test_swapped_cables_are_not_passed_off_as_interference():
+    y, x, truth = simulate(RADAR, STREET, 3)
+    estimate = FastSBL(RADAR)(y[:, :, [0, 2, 1, 3, 4, 5]], x)
+    wrong = score(RADAR, x, truth, estimate).false_targets > 0
+    assert wrong.any() and (estimate.status[wrong] != Status.OK).all()
+
+
+def test_a_full_scene_beside_one_that_gains_a_point_keeps_the_slots():
+    y, x, _ = simulate(RADAR, Scene.scattered(snapshots=1, scnr_db=5.0), 24)
+    estimate = FastSBL(RADAR, max_components=4)(y, x)
+    assert estimate.valid.shape == (24, 4) and estimate.valid.all(1).any()

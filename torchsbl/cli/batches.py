@@ -95,7 +95,9 @@ class _Solver:
             radar = radar.replace(max_doppler=limit)
         if radar is not self._radar:
             self._radar, self._estimator = radar, self._build(radar, **self._options).to(self._device).eval()
-        threads = min(torch.get_num_threads(), batch._samples.numel() // _SAMPLES_OF_A_THREAD, batch._scenes)
+        threads = min(
+            torch.get_num_threads(), math.prod(batch._samples.shape) // _SAMPLES_OF_A_THREAD, batch._scenes
+        )
         # What differs from scene to scene is held by the estimator's radar.
         if threads < 2 or self._device != "cpu" or radar.scene_shape or batch.chirp is not None:
             return self._report(batch)

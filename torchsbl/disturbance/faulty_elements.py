@@ -1,5 +1,6 @@
 """A few elements whose gain is nothing like the stated one: dead, weak or inverted."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torchsbl.disturbance.elements import along_elements, element_echoes, element_score, radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
-from torchsbl.model.tensors import abs2, cholesky, diagonal
+from torchsbl.model.tensors import abs2, cholesky, diagonal, energy
 from torchsbl.solver.chance import gamma_level
 from torchsbl.solver.finish import own_blocks
 from torchsbl.solver.fit import Fit, Score
@@ -31,6 +32,15 @@ class FaultyElements(Disturbance):
         dictionary = radar_of(problem)
         errors = problem.y.new_zeros(len(problem.y), dictionary.receivers + dictionary.transmitters)
         return {f"{self.name}.errors": errors, f"{self.name}.price": errors.real[:, 0]}
+
+    def other_starts(self, problem: Problem, state: State) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
+        """With the quietest receiver dead. A first point among equal echoes is a poor guide to gains."""
+        dictionary, errors = radar_of(problem), state.fitted[f"{self.name}.errors"]
+        if dictionary.combiner is None:
+            heard = energy(problem.y).sum(1).unflatten(1, (dictionary.receivers, -1)).sum(-1)
+            least, quietest = heard.min(-1, keepdim=True)
+            missed = (least < heard.median(-1, keepdim=True).values / 2) & (errors.gather(1, quietest) == 0)
+            yield missed[:, 0], {f"{self.name}.errors": torch.zeros_like(errors).scatter(1, quietest, -1.0)}
 
     def apply(self, problem: Problem, state: State) -> Problem:
         dictionary = radar_of(problem).with_gains(1 + state.fitted[f"{self.name}.errors"])

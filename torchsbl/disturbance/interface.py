@@ -49,6 +49,10 @@ class Disturbance(ABC):
         """The state of `fit` with better parameters, or None if it has none to fit."""
         return None
 
+    def stand_ins(self, fit: Fit) -> Tensor | None:
+        """The points [batch, K] of a `fit` with it that may be doing its work. They are tried for removal."""
+        return None
+
     @abstractmethod
     def report(self, fit: Fit, solution: Solution) -> Solution:
         """`solution` with its size, under a name of `torchsbl.findings`, and with what it leaves unknown."""

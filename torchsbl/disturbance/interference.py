@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsbl.disturbance.interface import Disturbance, noted
+from torchsbl.estimate import Status
 from torchsbl.model.tensors import indices
 from torchsbl.solver.beam import fullest_beam
 from torchsbl.solver.chance import eigenvalue_level, gamma_level
@@ -109,7 +110,14 @@ class Interference(Disturbance):
         return fit.state.with_fitted({f"{self.name}.vectors": vectors, f"{self.name}.values": values})
 
     def report(self, fit: Fit, solution: Solution) -> Solution:
-        return noted(solution, interference=(fit.state.fitted[f"{self.name}.values"] - 1).mean(-1))
+        """A component that is not white over snapshots and time is an echo, which no point could fit."""
+        vectors, values = (fit.state.fitted[f"{self.name}.{key}"].detach() for key in ("vectors", "values"))
+        beams = (vectors.mH[:, None] @ fit.free.residual.detach()).transpose(1, 2).flatten(0, 1)
+        largest = largest_eigenvalue(beams @ beams.mH).view_as(values) / fit.free.noise[:, None]
+        echo = (values > 1) & (largest > eigenvalue_level(fit.evidence.snapshots, beams.shape[2]))
+        status = solution.status.masked_fill(echo.any(-1) & (beams.shape[1] > 1), Status.MODEL_MISMATCH)
+        power = (fit.state.fitted[f"{self.name}.values"] - 1).mean(-1)
+        return noted(replace(solution, status=status), interference=power)
 
     def _power(self, state: State, exponent: float) -> Tensor:
         """R to a power, [batch, S, S]."""

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchsbl.disturbance.clocks.errors import pulse_times
 from torchsbl.disturbance.elements import radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
-from torchsbl.disturbance.pulse_phases import by_pulse, prediction, shrunk
-from torchsbl.model.tensors import abs2, phasor, take
+from torchsbl.disturbance.pulse_phases import by_pulse, prediction, shrunk, sidebands
+from torchsbl.model.tensors import abs2, phasor
 from torchsbl.solver.chance import gamma_level
 from torchsbl.solver.evidence import nonzero
 from torchsbl.solver.fit import Fit, Score
@@ -19,7 +19,6 @@ from torchsbl.solver.state import State
 
 # Radians² or nepers². Beyond about 20° or 3 dB rms the errors could turn one Doppler into another.
 _MOST_VARIANCE = 0.12
-_SAME_PLACE = 0.3  # cells: three times the error of a point at the detection threshold
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,8 @@ class _Jitter(Disturbance):
         # Each error is one real dimension, and shows in proportion to its pulse's power.
         dims = errors[0].numel() / 2 / weights.square().mean((1, 2)).clamp_min(1.0)
         ratio = (weights * precision * errors.square()).mean((1, 2))
-        nats = fit.score(dims * ratio * fit.free.noise, dims, _sidebands(fit), fit.evidence.looks).nats
+        pairs = sidebands(fit) & (sidebands(fit).sum(-1, keepdim=True) > 1)
+        nats = fit.score(dims * ratio * fit.free.noise, dims, pairs, fit.evidence.looks).nats
         # Neither of a pair of sidebands can go alone, so the search starts afresh.
         return Score(nats, fit.state.active)
 
@@ -145,15 +145,3 @@ class GainJitter(_Jitter):
 
     def _part(self, log_gains: Tensor) -> Tensor:
         return log_gains.real
-
-
-def _sidebands(fit: Fit) -> Tensor:
-    """The faint points [batch, K] that differ from the strongest in Doppler alone, if there is a pair."""
-    if "sidebands" not in fit.notes:
-        dictionary, coords = fit.problem.dictionary, fit.state.coords
-        most, strongest = fit.energies.max(-1, keepdim=True)
-        others = coords.new_tensor([name != "doppler" for name in dictionary.names])
-        gaps = (dictionary.difference(coords, take(coords, strongest)).abs() * others).amax(-1)
-        alike = fit.state.active & (gaps < _SAME_PLACE) & (fit.energies < _MOST_VARIANCE * most)
-        fit.notes["sidebands"] = alike & (alike.sum(-1, keepdim=True) > 1)
-    return fit.notes["sidebands"]

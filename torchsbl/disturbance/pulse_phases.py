@@ -4,9 +4,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchsbl.model.tensors import take
 from torchsbl.solver.evidence import nonzero
 from torchsbl.solver.fit import Fit
 from torchsbl.solver.problem import NOISE_FLOOR
+
+_SAME_PLACE = 0.3  # cells: three times the error of a point at the detection threshold
+_SIDEBAND = 0.5  # of its source's power: phase modulation of up to a radian gives less
 
 
 class Shrunk(NamedTuple):
@@ -38,6 +42,17 @@ def prediction(fit: Fit) -> tuple[Tensor, Tensor]:
         return heard, fit.echo
     predicted = heard - whitening.in_time(fit.residual, adjoint=True)
     return heard, predicted if whitening.present is None else predicted * whitening.present[:, None, None]
+
+
+def sidebands(fit: Fit) -> Tensor:
+    """The weaker points [batch, K] that differ from the strongest in Doppler alone."""
+    if "sidebands" not in fit.notes:
+        dictionary, coords = fit.problem.dictionary, fit.state.coords
+        most, strongest = fit.energies.max(-1, keepdim=True)
+        others = coords.new_tensor([name != "doppler" for name in dictionary.names])
+        gaps = (dictionary.difference(coords, take(coords, strongest)).abs() * others).amax(-1)
+        fit.notes["sidebands"] = fit.state.active & (gaps < _SAME_PLACE) & (fit.energies < _SIDEBAND * most)
+    return fit.notes["sidebands"]
 
 
 def shrunk(seen: Tensor, precision: Tensor, most: float) -> Shrunk:

@@ -239,7 +239,7 @@ def _in_units(
         torch.view_as_real(solution.amplitudes.detach().resolve_conj()).flatten(2).flatten(0, 1)
     )
     strengths = strengths.view_as(valid) * factors.detach().abs()
-    order = strengths.where(valid, -1.0).argsort(dim=1, descending=True, stable=True)
+    order = strengths.where(valid, -1.0).argsort(dim=1, descending=True, stable=True)[:, :width]
     covariance = jacobian @ (solution.covariance + solution.blur) @ jacobian.mT
 
     def slots(values: Tensor) -> Tensor:

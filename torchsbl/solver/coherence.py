@@ -35,6 +35,12 @@ def coherent(posterior: Posterior) -> Tensor:
     )
 
 
+def followers(posterior: Posterior) -> Tensor:
+    """The points [batch, K] whose amplitudes rise and fall with those of a stronger one."""
+    weaker = posterior.energies[..., None] < posterior.energies[:, None]
+    return (weaker & together(posterior, CHANCE, _SAME_SOURCE)).any(-1)
+
+
 def saturated(posterior: Posterior) -> Tensor:
     """The scenes [batch] whose points span most of the samples, and are not independent echoes.
 
@@ -42,6 +48,15 @@ def saturated(posterior: Posterior) -> Tensor:
     """
     most = 2 * posterior.active.sum(-1) > posterior.evidence.samples
     return most & (together(posterior).sum(-1) > 1).any(-1) if most.any() else most
+
+
+def unidentifiable(posterior: Posterior) -> Tensor:
+    """The scenes [batch] with coherent points whose D + 2 real unknowns each outnumber the real samples.
+
+    Other points would fit as well (Wax and Ziskind, 1989).
+    """
+    many = (posterior.axes + 2) * posterior.active.sum(-1) > 2 * posterior.evidence.samples
+    return many & coherent(posterior) if many.any() else many
 
 
 def correlated_cost(free: Posterior) -> Tensor:

@@ -12,7 +12,7 @@ from torchsbl.estimate import Status
 from torchsbl.model.tensors import indices, pad_slots
 from torchsbl.solver.beam import overfitted
 from torchsbl.solver.chance import GROWING
-from torchsbl.solver.coherence import saturated
+from torchsbl.solver.coherence import followers, saturated, unidentifiable
 from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.fit import Fit
 from torchsbl.solver.model import Model
@@ -142,7 +142,8 @@ class Explainer:
         The highest claim is tried first, and the first to win is kept. Candidates of one class are the steps
         of a setting, such as a spread: of those the rivals are tried in order, while each beats the last.
         """
-        (nats, replaces), leader, trials = claims, torch.full_like(scenes.numbers, -1), []
+        (nats, replaces), leader = claims, torch.full_like(scenes.numbers, -1)
+        trials: list[tuple[Tensor, _Scenes]] = []
         alike = scenes.spent.new_tensor(
             [[type(a) is type(b) for a in self.candidates] for b in self.candidates]
         )
@@ -185,7 +186,7 @@ class Explainer:
             solution = search.model.solution(last)
             solution = solution if blur is None else replace(solution, blur=solution.blur + blur)
             mismatch = unlike_noise(last.free.residual, last.free.noise, last.evidence.snapshots)
-            mismatch = mismatch | overfitted(last.evidence, last.state)
+            mismatch = mismatch | overfitted(last.evidence, last.state) | unidentifiable(last.posterior)
             status = solution.status.masked_fill(mismatch, Status.MODEL_MISMATCH)
             status = status.masked_fill(part.cut_short, Status.COMPONENT_LIMIT)
             yield Outcome(part.numbers, search.model, last, replace(solution, status=status))
@@ -207,8 +208,11 @@ class Explainer:
                 scored[index] = False
         nats, open_to = nats.nan_to_num(0.0), open_to & open_to.new_tensor(scored)
         # Where the points leave too little for any test, only a trial can tell.
-        untested = saturated(fit.posterior)[:, None] & (nats <= 0)
-        nats, replaces = nats.masked_fill(untested, GROWING) * open_to, replaces | untested[:, None]
+        if (full := saturated(fit.posterior)[:, None]).any():
+            untested = full & (nats <= 0)
+            nats = nats.masked_fill(untested, GROWING)
+            replaces = replaces | untested[:, None] | (full & followers(fit.posterior))[..., None]
+        nats = nats * open_to
         if again and len(scenes := indices((faint := search.faint(fit.posterior)).any(-1))):
             part = fit.select(scenes)
             fewer = part.without(faint[scenes])

@@ -45,6 +45,10 @@ class Fit:
     def evidence(self) -> Evidence:
         return self.posterior.evidence
 
+    def left_by(self, name: str) -> Problem:
+        """The problem as the disturbance of that `name` passed it on."""
+        return [*self.before.values(), self.problem][list(self.before).index(name) + 1]
+
     def select(self, scenes: Tensor) -> "Fit":
         """The scenes at the ascending indices `scenes`."""
         if len(scenes) == len(self.problem.y):

@@ -83,8 +83,15 @@ class Search:
         record = torch.full_like(state.cost, torch.inf)
         misses, cut_short = torch.zeros_like(state.count), torch.zeros_like(state.converged)
         rounds = torch.full_like(misses, 2 * self.limit + _LOOK_AHEAD)
-        while len(scenes := state.smallest(rounds > 0)):
-            fitted, posterior = self.model.fit(problem.select(scenes), state.select(scenes).packed(), GROWING)
+        while (rounds > 0).any():
+            # Where points span most of the samples, powers and noise part slowly: a rough fit stops short.
+            rough = (rounds > 0) & (2 * state.count <= problem.samples)
+            scenes, tolerance = (
+                (state.smallest(rough), GROWING) if rough.any() else (indices(rounds > 0), FINAL)
+            )
+            fitted, posterior = self.model.fit(
+                problem.select(scenes), state.select(scenes).packed(), tolerance
+            )
             score = self.score(posterior.evidence, fitted)
             better = score < record[scenes] - GROWING / 4
             improved = indices(better)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsbl.model.tensors import indices, pad_slots
 from torchsbl.solver.beam import beam_search, crowded
 from torchsbl.solver.chance import FINAL
-from torchsbl.solver.coherence import coherent, correlated_cost
+from torchsbl.solver.coherence import coherent, correlated_cost, unidentifiable
 from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.fit import Fit
 from torchsbl.solver.model import Model
@@ -16,6 +16,10 @@ from torchsbl.solver.pairs import with_pairs
 from torchsbl.solver.problem import Problem
 from torchsbl.solver.search import Search
 from torchsbl.solver.state import State
+
+# Nats a sample, as if the noise were 0.2 dB higher. Points that would fit anything are flagged in the end, so
+# a model that they beat by less is the better way on.
+_HANDICAP = 0.05
 
 
 class Settled(NamedTuple):
@@ -32,7 +36,9 @@ def score_of(search: Search, fit: Fit) -> Tensor:
     if fit.evidence.snapshots > 1 and len(scenes := indices(coherent(fit.posterior))):
         cost = correlated_cost(fit.free.posterior.select(scenes)).minimum(state.cost[scenes])
         state = replace(state, cost=state.cost.index_copy(0, scenes, cost))
-    return search.score(fit.evidence, state)
+    return search.score(fit.evidence, state) + _HANDICAP * fit.evidence.observed * unidentifiable(
+        fit.posterior
+    )
 
 
 def out_of_sidelobes(
@@ -90,13 +96,14 @@ def settled(search: Search, problem: Problem, state: State) -> Settled:
 
 
 def _pruned_beside_disturbances(search: Search, problem: Problem, state: State) -> Fit:
-    """Refitting the disturbances for each removal would be slow. So the faint points go together."""
+    """Refitting the disturbances for each removal would be slow. So points of one kind go together."""
     model = search.model
-    state, posterior = model.cycle(problem, state, FINAL)
-    if len(scenes := indices((faint := search.faint(posterior)).any(-1))):
-        fewer, after = model.cycle(
-            problem.select(scenes), state.without(faint).select(scenes).packed(), FINAL
-        )
-        wins = indices(search.score(after.evidence, fewer) < search.score(posterior.evidence, state)[scenes])
-        state = state.updated(scenes[wins], fewer.select(wins))
-    return model.at(problem, *replace(search, model=model.holding()).prune(problem, state))
+    fit = model.at(problem, *model.cycle(problem, state, FINAL))
+    for suspects in (*(d.stand_ins for d in model.free), lambda fit: search.faint(fit.posterior)):
+        if (points := suspects(fit)) is None or not len(scenes := indices(points.any(-1))):
+            continue
+        fewer = fit.state.without(points).select(scenes).packed()
+        fewer, after = model.cycle(problem.select(scenes), fewer, FINAL)
+        wins = indices(search.score(after.evidence, fewer) < search.score(fit.evidence, fit.state)[scenes])
+        fit = model.at(problem, fit.state.updated(scenes[wins], fewer.select(wins))) if len(wins) else fit
+    return model.at(problem, *replace(search, model=model.holding()).prune(problem, fit.state))

@@ -1,7 +1,7 @@
 """Carrier offset and phase noise; for waveforms with tones, the timing and gain of each packet too."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
@@ -19,7 +19,7 @@ from torchsbl.disturbance.clocks.errors import (
 from torchsbl.disturbance.clocks.referred import referred
 from torchsbl.disturbance.elements import radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
-from torchsbl.disturbance.pulse_phases import Shrunk, by_pulse, prediction, shrunk
+from torchsbl.disturbance.pulse_phases import Shrunk, by_pulse, prediction, shrunk, sidebands
 from torchsbl.model.tensors import abs2, cholesky, diagonal, phasor
 from torchsbl.solver.evidence import nonzero
 from torchsbl.solver.fit import Fit
@@ -49,13 +49,12 @@ class FreeClocks(Disturbance):
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         guess = starts.from_strongest_echo if radar_of(problem).coded else starts.from_steady_channel
-        return self._started(problem, guess(problem.y, radar_of(problem)))
+        return self._started(problem, guess)
 
     def other_starts(self, problem: Problem, state: State) -> Iterator[tuple[Tensor, dict[str, Tensor]]]:
         """Where no echo dominates, only a phase that wanders slowly can be followed."""
         if radar_of(problem).coded:
-            steady = starts.from_steady_offset(problem.y, radar_of(problem))
-            yield torch.ones_like(state.converged), self._started(problem, steady)
+            yield torch.ones_like(state.converged), self._started(problem, starts.from_steady_offset)
 
     def apply(self, problem: Problem, state: State) -> Problem:
         *errors, _, _, absent, price = self._parameters(state)
@@ -73,9 +72,8 @@ class FreeClocks(Disturbance):
             by_pulse(predicted.conj() * heard, pulses),
             scale * by_pulse(abs2(predicted), pulses),
         )
-        following, variance = _smoothed(
-            phase, matched.angle(), precision, offset, variance, pulse_times(dictionary)
-        )
+        leads = self._leads(fit, predicted, matched, precision)
+        following, variance = _smoothed(phase, *leads, offset, variance, pulse_times(dictionary))
         parts = [following]
         if (turns := timing_turns(dictionary)) is not None:
             slope = fit.problem.whitening.across(
@@ -101,6 +99,26 @@ class FreeClocks(Disturbance):
         # With nothing to hold the pulses against, the prior alone would undo the start.
         return state.where(precision.sum((1, 2)) > precision[0].numel(), fit.state)
 
+    def stand_ins(self, fit: Fit) -> Tensor:
+        return sidebands(fit)
+
+    def _leads(
+        self, fit: Fit, predicted: Tensor, matched: Tensor, precision: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The phase by which each pulse leads, and its precision, [batch, snapshots, pulses].
+
+        A pulse that was left out for a wrong phase would never return. So it is held against its own samples,
+        at the noise that those show.
+        """
+        own, pulses = fit.left_by(self.name).y, matched.shape[-1]
+        if own is fit.problem.y:
+            return matched.angle(), precision
+        heard = fit.problem.whitening.across(own)
+        matched = by_pulse(predicted.conj() * heard, pulses)
+        left = by_pulse(abs2(heard) + abs2(predicted), pulses) - 2 * matched.abs()
+        louder = (left * pulses / (fit.problem.samples * fit.noise[:, None, None])).clamp_min(1.0)
+        return matched.angle(), precision / louder
+
     def report(self, fit: Fit, solution: Solution) -> Solution:
         dictionary, (_, timing, _, offset, variance, *_) = radar_of(fit.problem), self._parameters(fit.state)
         precision = 2 * by_pulse(abs2(prediction(fit)[1]), dictionary.pulses) / fit.noise[:, None, None]
@@ -114,8 +132,9 @@ class FreeClocks(Disturbance):
         spread = (timing - timing.mean(-1, keepdim=True)).square().mean((1, 2)).sqrt()
         return noted(solution, timing_jitter=spread * dictionary.cell[dictionary.names.index("delay")])
 
-    def _started(self, problem: Problem, errors: ClockErrors) -> dict[str, Tensor]:
-        """With the offset, in Doppler cells, and the variance that the phase's steps show."""
+    def _started(self, problem: Problem, guess: Callable[..., ClockErrors]) -> dict[str, Tensor]:
+        """A `guess`, with the offset, in Doppler cells, and the variance that the phase's steps show."""
+        errors = guess(starts.limited(problem.y, radar_of(problem)), radar_of(problem))
         gaps = 2 * math.pi * pulse_times(radar_of(problem)).diff()
         offset = phasor(errors.phase.diff()).sum((1, 2)).angle() / gaps.median()
         offset = (

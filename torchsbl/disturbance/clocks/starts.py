@@ -13,6 +13,15 @@ from torchsbl.solver.evidence import nonzero
 _OVERSAMPLING = 8  # a grid this fine leaves 11° of phase at the edge of an aperture, which a fit soon mends
 
 
+def limited(y: Tensor, dictionary: RadarDictionary) -> Tensor:
+    """y with no pulse louder than echoes would make it, so that a burst does not decide a guess."""
+    pulses = y.unflatten(-1, (dictionary.pulses, -1))
+    sizes = energy(pulses).sum(2, keepdim=True)
+    # The largest of n exponential variables is about log₂ n times their median.
+    most = math.log2(2 * sizes[0].numel()) * sizes.flatten(1).median(1).values[:, None, None, None]
+    return (pulses * (nonzero(most) / nonzero(sizes)).clamp_max(1.0).sqrt()[..., None]).flatten(3)
+
+
 def from_steady_channel(y: Tensor, dictionary: RadarDictionary) -> ClockErrors:
     """For channel estimates: each packet against the mean one, whose strongest path is put at zero delay."""
     packets = by_tone(y, dictionary)

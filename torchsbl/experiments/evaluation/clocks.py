@@ -57,7 +57,8 @@ def _points(study: Study) -> list[Point]:
 def _draw(study: Study, rows: list[Row]) -> Figure:
     # Errors a hundred times the bound would hide the others.
     shown = [
-        {k: v for k, v in row.items() if "_rmse" not in k or not row["method"].endswith(_UNTOLD)} for row in rows
+        {k: v for k, v in row.items() if "_rmse" not in k or not row["method"].endswith(_UNTOLD)}
+        for row in rows
     ]
     figure = sweep(shown, "phase_noise_deg", _PANELS)
     for axes in figure.axes:
