@@ -1,5 +1,6 @@
 """Still scatterers too dense to resolve, perhaps spread in Doppler by wind or by the platform."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -29,6 +30,7 @@ from torchsbl.solver.state import State
 # Doppler cells rms, in octaves. A narrower spread stays within the clutter band; a wider one
 # would take slow targets for clutter.
 _SPREADS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
+_CODES_SCORED = 128  # a sample of so many shows clutter that is well below the noise
 _MOST_VALUES = 2**25  # of one scene's codes: half a gigabyte
 _MOST_CODES = 1500  # rows: their Cholesky factor is most of a fit's time, and grows with their cube
 
@@ -63,11 +65,11 @@ class DenseClutter(Disturbance):
     def name(self) -> str:
         return f"DenseClutter{round(100 * self.spread)}"
 
-    def codes(self, problem: Problem) -> Tensor:
-        """Rows [batch, m, T] whose outer products sum to the covariance at a level of 1."""
+    def codes(self, problem: Problem, every: int = 1) -> Tensor:
+        """Rows [batch, m, T] whose outer products sum to the covariance at a level of 1, or a sample."""
         dictionary = radar_of(problem)
         if code_step(dictionary) == 1:
-            codes = dictionary.still_codes()
+            codes = dictionary.still_codes(every)
         else:
             codes = still_packets(dictionary).expand(problem.y.shape[0], -1, -1)
         codes = codes * (codes.shape[-1] / energy(codes, 2)).sqrt()[:, None, None]
@@ -89,7 +91,13 @@ class DenseClutter(Disturbance):
         return Score(nats, replaces)
 
     def _score(self, fit: Fit) -> Score:
-        plain, evidence = self.codes(fit.problem), fit.evidence
+        dictionary = radar_of(fit.problem)
+        every = (
+            math.ceil(dictionary.still_rank / _CODES_SCORED)
+            if dictionary.coded and dictionary.legs.tones
+            else 1
+        )
+        plain, evidence = self.codes(fit.problem, every), fit.evidence
         codes, rows = evidence.whitening.in_time(plain), evidence.snapshots * fit.channels.sum(-1)
         seen, dims = along_codes(fit.free.residual, codes, rows)
         if self.spread:  # its codes are far from flat, and the weights would count the strongest too often
@@ -98,12 +106,13 @@ class DenseClutter(Disturbance):
         if self._is_unknown_channel(fit):
             return Score(fit.score(seen, dims).nats, fit.state.active)
         # Points can only stand in for clutter that has about as few dimensions as they are.
-        if not (dims < 4 * evidence.snapshots * fit.state.count).any():
-            return fit.score(seen, dims)
+        if every > 1 or not (dims < 4 * evidence.snapshots * fit.state.count).any():
+            nats, replaces = fit.score(seen, dims)
+            return Score(every * nats, replaces)
         inside = (shares_inside(fit.plain_atoms.time[:, 0], plain) > 0.5) & fit.state.active
         # A point with most of the power is worth a report, however much is left around it.
         inside = inside & (2 * fit.energies < (fit.energies * inside).sum(-1, True) + seen[:, None])
-        return fit.score(seen, dims, inside, evidence.looks, ~moving(radar_of(fit.problem), fit.state))
+        return fit.score(seen, dims, inside, evidence.looks, ~moving(dictionary, fit.state))
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         return {self.name: torch.zeros_like(problem.y.real[:, 0, 0, 0])}

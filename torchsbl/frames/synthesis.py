@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsbl.frames.layout import checked_radar
 from torchsbl.geometry import bearings
 from torchsbl.model.arrays import in_space
+from torchsbl.model.matched import block_size, runs
 from torchsbl.model.radar import LIGHT_SPEED, Radar
 from torchsbl.model.tensors import TensorLike, as_tensor, phasor, positive_integer
 from torchsbl.model.waveforms import Chirp
@@ -57,14 +58,19 @@ def simulate_frame(
         / (LIGHT_SPEED * chirp.sample_rate)
         * (seen["range"][:, None] + chirp.range_bias + walk)
     )
-    turns = beat[..., None] * steps + 2 / radar.wavelength * (seen["range"][:, None] + walk)[..., None]
+    middle = 2 / radar.wavelength * (seen["range"][:, None] + walk)
     level = not any(axis.name.endswith("elevation") for axis in radar.angle_axes)
     sent, heard = (
         array.response(seen[end], None if level else seen[f"{end}_elevation"])
         for array, end in ((radar.tx, "aod"), (radar.rx, "aoa"))
     )
-    tones = phasor(2 * math.pi * turns).unflatten(1, (loops, -1))
-    adc = torch.einsum("kt,kr,klts->ltrs", (size[:, None] * sent).conj(), heard.conj(), tones)
+    adc = sent.new_zeros(loops, radar.tx.size, radar.rx.size, samples)
+    sent = size[:, None] * sent
+    for run in runs(len(size), max(1, block_size(adc.device) // (len(chirps) * samples))):
+        tones = phasor(2 * math.pi * (beat[run, :, None] * steps + middle[run, :, None])).unflatten(
+            1, (loops, -1)
+        )
+        adc = adc + torch.einsum("kt,kr,klts->ltrs", sent[run].conj(), heard[run].conj(), tones)
     noise = torch.randn(
         adc.shape, dtype=adc.dtype, device="cpu", generator=torch.Generator().manual_seed(seed)
     )

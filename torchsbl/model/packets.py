@@ -46,7 +46,7 @@ class PacketDictionary(RadarDictionary):
     def still_rank(self) -> int:
         return len(still_packets(self))
 
-    def still_codes(self) -> Tensor:
+    def still_codes(self, every: int = 1) -> Tensor:
         return still_packets(self).expand(self.scenes, -1, -1)
 
     def arranged(self, y: Tensor) -> Tensor:

@@ -223,12 +223,13 @@ class RadarDictionary(Dictionary):
         paths = self.receivers * (1 if self.coded else self.transmitters)
         return still.rank(self) * (paths if self.switched else 1)
 
-    def still_codes(self) -> Tensor:
+    def still_codes(self, every: int = 1) -> Tensor:
         """Rows [batch, q, T] whose outer products sum to the covariance of evenly spread still clutter.
 
-        They span every Doppler that the platforms can give it, in every direction alike.
+        They span every Doppler that the platforms can give it, in every direction alike. With `every`
+        above 1 they are a sample, of so many times fewer delay profiles.
         """
-        codes = still.codes(self)
+        codes = still.codes(self, every)
         if self.combiner is None or not self.switched:
             return codes
         # Evenly spread clutter is white over the elements, not over the chains.

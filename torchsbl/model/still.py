@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from torchsbl.model.radar_dictionary import RadarDictionary
 
 
-def codes(dictionary: "RadarDictionary") -> Tensor:
-    """Rows [batch, q, samples of x] for the time factor, whatever the receiver."""
+def codes(dictionary: "RadarDictionary", every: int = 1) -> Tensor:
+    """Rows [batch, q, samples of x] for any receiver, from `every` n-th delay profile."""
     rows, waveform = dictionary.x, dictionary.radar.waveform
     if not isinstance(waveform, Pulses):
         profiles = delay_profiles(waveform, dictionary.shape, dictionary.dtype, dictionary.device)
-        profiles = profiles.to(rows.dtype).repeat(1, dictionary.pulses)
+        profiles = profiles[::every].to(rows.dtype).repeat(1, dictionary.pulses)
         if dictionary.coded:
             rows = dictionary.to_time((rows[:, :, None] * profiles).flatten(1, 2))
         else:
