@@ -51,7 +51,8 @@ class _Jitter(Disturbance):
         # Each error is one real dimension, and shows in proportion to its pulse's power.
         dims = errors[0].numel() / 2 / weights.square().mean((1, 2)).clamp_min(1.0)
         ratio = (weights * precision * errors.square()).mean((1, 2))
-        pairs = sidebands(fit) & (sidebands(fit).sum(-1, keepdim=True) > 1)
+        pairs = sidebands(fit) & (fit.energies < _MOST_VARIANCE * fit.energies.amax(-1, keepdim=True))
+        pairs = pairs & (pairs.sum(-1, keepdim=True) > 2)  # a single pair may well be two echoes
         nats = fit.score(dims * ratio * fit.free.noise, dims, pairs, fit.evidence.looks).nats
         # Neither of a pair of sidebands can go alone, so the search starts afresh.
         return Score(nats, fit.state.active)
