@@ -99,3 +99,9 @@ def test_a_burst_on_free_clocks_is_the_only_pulse_left_out():
     estimate, result = run(FREE, STREET, 2, carrier_offset=3000.0, phase_noise=0.1, bursts=1, burst_db=60.0)
     assert_right(estimate, result)
     assert (estimate.disturbances["outlying_pulses"].sum((1, 2)) == 1).all()
+
+
+def test_an_offset_and_an_image_turn_with_free_clocks():
+    estimate, result = run(FREE, STREET, 2, phase_noise=6.0, offset_db=10.0, image_db=-30.0)
+    assert_right(estimate, result)
+    assert findings(estimate)["iq_image"]["size"] == pytest.approx(-30, abs=1)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsbl.disturbance.clocks.errors import undoing_turns
 from torchsbl.disturbance.diffuse import shares_inside
 from torchsbl.disturbance.elements import radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
@@ -26,7 +27,10 @@ class ConstantOffset(Disturbance):
         constant, atoms = _constant(fit.problem), fit.posterior.atoms
         steady = fit.problem.whitening.in_time(torch.ones_like(fit.problem.y[:, 0, :1]))
         steady = (steady * energy(steady).rsqrt()[..., None]).mH
-        sums = fit.free.residual.flatten(1, 2).bmm(steady).view(len(steady), -1, space)
+        left = (
+            fit.free.residual if (turns := undoing_turns(fit)) is None else fit.free.residual * turns.conj()
+        )
+        sums = left.flatten(1, 2).bmm(steady).view(len(steady), -1, space)
         seen = energy(constant[:, None].to(sums) @ sums, 2)
         # A point that is the same in every snapshot and time sample is an offset along its own response.
         along = abs2(fit.posterior.mean @ constant[..., None].to(sums)) * abs2(atoms.time[:, 0] @ steady)
@@ -52,6 +56,7 @@ class ConstantOffset(Disturbance):
         y = fit.problem.y
         eye = torch.eye(y.shape[2], dtype=y.dtype, device=y.device)
         slopes = _constant(fit.problem)[:, None, :, None, None] * eye[:, None, :, None]
+        slopes = slopes if (turns := undoing_turns(fit)) is None else slopes * turns[:, None]
         system = System.of(fit, slopes.expand(-1, -1, -1, -1, y.shape[3]))
         # A prior at the data's own power holds what the points could explain as well.
         prior = torch.diag_embed(torch.full_like(system.descent, 2 / fit.problem.snapshots))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsbl.disturbance.clocks.errors import undoing_turns
 from torchsbl.disturbance.elements import radar_of
 from torchsbl.disturbance.interface import Disturbance, noted
 from torchsbl.model.tensors import abs2, cholesky, energy
@@ -35,7 +36,8 @@ class IQImage(Disturbance):
         sizes = energy(problem.y).sum(1) + rows * fit.free.noise[:, None]
         if problem.whitening.space is not None:
             sizes = sizes * energy(problem.whitening.space.mT).clamp_min(1e-30)
-        seen = (abs2((problem.y * fit.free.weighted).sum((1, 3))) / sizes).sum(-1)
+        y = problem.y if (turns := undoing_turns(fit)) is None else problem.y * turns.conj().square()
+        seen = (abs2((y * fit.free.weighted).sum((1, 3))) / sizes).sum(-1)
         return fit.score(seen, space, _images(fit))
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
@@ -50,7 +52,8 @@ class IQImage(Disturbance):
     def update(self, fit: Fit) -> State:
         y, shares = fit.before[self.name].y, fit.state.fitted[self.name]
         eye = torch.eye(y.shape[2], dtype=y.dtype, device=y.device)
-        system = System.of(fit.free, y.conj()[:, None] * eye[:, None, :, None])
+        image = y.conj() if (turns := undoing_turns(fit)) is None else y.conj() * turns
+        system = System.of(fit.free, image[:, None] * eye[:, None, :, None])
         # The Jacobian, over the samples that the amplitudes leave.
         weight = 2 * (fit.evidence.observed - fit.evidence.snapshots * fit.state.count)[:, None] / y.shape[2]
         factor = cholesky(system.curvature + torch.diag_embed(weight.expand_as(system.descent)))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsbl.model.radar_dictionary import RadarDictionary
 from torchsbl.model.tensors import phasor
+from torchsbl.solver.fit import Fit
 
 
 class ClockErrors(NamedTuple):
@@ -28,6 +29,16 @@ class ClockErrors(NamedTuple):
         return from_tones(
             by_tone(y, dictionary) * phasor(-phase) * (-self.gain).exp()[:, :, None, :, None], dictionary
         )
+
+
+def undoing_turns(fit: Fit) -> Tensor | None:
+    """The phasors [batch, snapshots, 1, T] by which free clocks are undone, if any are.
+
+    They also turn whatever the receiver has added after its mixer.
+    """
+    if (phase := fit.state.fitted.get("FreeClocks.phase")) is None:
+        return None
+    return phasor(-phase).repeat_interleave(fit.problem.y.shape[3] // phase.shape[-1], -1)[:, :, None]
 
 
 def by_tone(y: Tensor, dictionary: RadarDictionary) -> Tensor:
