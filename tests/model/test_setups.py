@@ -223,16 +223,14 @@ def test_casts_and_copies_keep_the_geometry_and_the_parameters(cast):
 
 @pytest.mark.parametrize("build", [FastSBL, BlockMMSBL, UnrolledSBL])
 def test_the_default_dtype_changes_nothing(build):
-    radar = Radar(
-        30e9, Pulses(41e-6), paper_radar().tx, paper_radar().rx
-    )  # whose tables no other test has made
+    radar = paper_radar().replace(waveform=Pulses(41e-6))  # whose tables no other test has made
     y, x, _ = simulate(radar)
     torch.set_default_dtype(torch.float64)
     try:
         wide = build(radar)(y, x)
     finally:
         torch.set_default_dtype(torch.float32)
-    torch.testing.assert_close(wide.points, build(radar)(y, x).points, atol=1e-5, rtol=1e-5)
+    torch.testing.assert_close(wide.points, build(radar)(y, x).points)
 
 
 def test_a_long_capture_has_its_amplitudes_and_zeros_in_the_empty_slots(gaussian):

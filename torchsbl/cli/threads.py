@@ -16,8 +16,6 @@ def side_by_side(work: Callable[[_Part], _Result], parts: Sequence[_Part]) -> li
 
     An error or Ctrl-C stops them all.
     """
-    if len(parts) == 1:
-        return [work(parts[0])]
     cores, results, errors = torch.get_num_threads(), {}, []
 
     def run(index: int) -> None:
@@ -32,8 +30,9 @@ def side_by_side(work: Callable[[_Part], _Result], parts: Sequence[_Part]) -> li
         for thread in others:
             thread.start()
         run(0)
-        while not errors and any(thread.is_alive() for thread in others):
-            next((thread for thread in others if thread.is_alive()), others[0]).join(0.05)
+        for thread in others:
+            while thread.is_alive() and not errors:
+                thread.join(0.05)
     finally:
         for thread in filter(threading.Thread.is_alive, others):
             # Only the main thread gets signals, and a slow part could take minutes.

@@ -45,19 +45,14 @@ class Interference(Disturbance):
     def _in_one_beam(self, fit: Fit, score: Score) -> Score:
         """`score`, or that of the fullest beam's direction, where points may have taken the noise up."""
         inside, direction = fullest_beam(fit.posterior.atoms)
-        if not len(scenes := indices(inside.sum(-1) > 2)):
+        if not (inside := inside & (inside.sum(-1, keepdim=True) > 2)).any():
             return score
-        part, direction = fit.select(scenes), direction[scenes]
-        seen = (direction.conj() @ fit.free.scatter[scenes] @ direction.mT).real[:, 0, 0]
-        rows = part.evidence.snapshots * part.problem.y.shape[3]
-        nats, replaces = part.score(seen, rows, inside[scenes], part.evidence.looks)
-        nats = (nats - _price(torch.ones_like(scenes), direction.shape[2])) / 2
-        better = (nats > score.nats[scenes]) & replaces.any(-1)
-        scenes = scenes[better]
-        return Score(
-            score.nats.index_copy(0, scenes, nats[better]),
-            score.replaces.index_copy(0, scenes, replaces[better]),
-        )
+        seen = (direction.conj() @ fit.free.scatter @ direction.mT).real[:, 0, 0]
+        rows = fit.evidence.snapshots * fit.problem.y.shape[3]
+        nats, replaces = fit.score(seen, rows, inside, fit.evidence.looks)
+        nats = (nats - _price(torch.ones_like(fit.state.count), direction.shape[2])) / 2
+        better = (nats > score.nats) & replaces.any(-1)
+        return Score(nats.where(better, score.nats), replaces.where(better[:, None], score.replaces))
 
     def start(self, problem: Problem) -> dict[str, Tensor]:
         batch, _, space, _ = problem.y.shape
@@ -111,13 +106,12 @@ class Interference(Disturbance):
 
     def report(self, fit: Fit, solution: Solution) -> Solution:
         """A component that is not white over snapshots and time is an echo, which no point could fit."""
-        vectors, values = (fit.state.fitted[f"{self.name}.{key}"].detach() for key in ("vectors", "values"))
-        beams = (vectors.mH[:, None] @ fit.free.residual.detach()).transpose(1, 2).flatten(0, 1)
+        vectors, values = (fit.state.fitted[f"{self.name}.{key}"] for key in ("vectors", "values"))
+        beams = (vectors.mH[:, None] @ fit.free.residual).detach().transpose(1, 2).flatten(0, 1)
         largest = largest_eigenvalue(beams @ beams.mH).view_as(values) / fit.free.noise[:, None]
         echo = (values > 1) & (largest > eigenvalue_level(fit.evidence.snapshots, beams.shape[2]))
         status = solution.status.masked_fill(echo.any(-1) & (beams.shape[1] > 1), Status.MODEL_MISMATCH)
-        power = (fit.state.fitted[f"{self.name}.values"] - 1).mean(-1)
-        return noted(replace(solution, status=status), interference=power)
+        return noted(replace(solution, status=status), interference=(values - 1).mean(-1))
 
     def _power(self, state: State, exponent: float) -> Tensor:
         """R to a power, [batch, S, S]."""

@@ -55,13 +55,15 @@ class Atoms:
 
     def synthesise(self, amplitudes: Tensor) -> Tensor:
         """The echo [batch, snapshots, rx, T] of the K points at `amplitudes` [batch, K, snapshots]."""
-        weights = amplitudes[..., None] * self.space[:, 0, :, None]
-        return (weights.flatten(2).mT @ self.time[:, 0]).unflatten(1, weights.shape[2:])
+        return (self._heard(amplitudes) @ self.time[:, 0]).unflatten(1, (amplitudes.shape[2], -1))
 
     def residual(self, y: Tensor, amplitudes: Tensor) -> Tensor:
         """y less the echo of `synthesise`, in one pass."""
-        weights = (amplitudes[..., None] * self.space[:, 0, :, None]).flatten(2).mT
-        return y.flatten(1, 2).baddbmm(weights, self.time[:, 0], alpha=-1).view(y.shape)
+        return y.flatten(1, 2).baddbmm(self._heard(amplitudes), self.time[:, 0], alpha=-1).view(y.shape)
+
+    def _heard(self, amplitudes: Tensor) -> Tensor:
+        """Each point's weight on its time factor, [batch, snapshots · rx, K]."""
+        return (amplitudes[..., None] * self.space[:, 0, :, None]).flatten(2).mT
 
     def dense(self) -> Tensor:
         """The columns written out, [batch, C, rx · T], the time index running fastest."""

@@ -141,7 +141,7 @@ def bulk_zeros(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
 
 
 def rows(values: Tensor, scenes: Tensor | slice) -> Tensor:
-    """values[scenes]; `index_select` copies whole rows, and so is several times faster than indexing."""
+    """values[scenes]; `index_select` copies whole rows, where indexing goes value by value."""
     return values[scenes] if isinstance(scenes, slice) else values.index_select(0, scenes)
 
 

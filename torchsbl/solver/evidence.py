@@ -265,7 +265,7 @@ class Posterior:
 
     @property
     def _fisher_products(self) -> Tensor:
-        # Rows as long as the slopes' make the product several times faster.
+        # Rows as long as the slopes' keep the inner loop of the product long.
         moment = torch.cat([self.moment * (2 / self.noise)[:, None, None]] * self.axes, 2)
         return (self.slope_gram.flatten(3) * moment[:, None]).flatten(1, 2)
 
