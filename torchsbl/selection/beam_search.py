@@ -207,7 +207,7 @@ def _grow_rivals(search: JointSearch, evidence: Evidence, start: State, width: i
     best = rivals = start
     scenes = torch.arange(len(evidence.y), device=evidence.y.device)
     best_score = torch.full_like(start.cost, torch.inf)
-    for _ in range(min(search.limit, _MANY_POINTS + 1)):  # more points would be a crowd again
+    for _ in range(min(search.limit, 2 * _MANY_POINTS)):
         # Branch. A scene is finished when its leading rival leaves no peak that is worth a fit.
         branches, ratios = _branch(search, _repeated(evidence, len(rivals.cost) // len(scenes)), rivals)
         going = true_indices(ratios.view(len(scenes), -1)[:, 0] > search.candidate_threshold)

@@ -26,7 +26,9 @@ from torchsbl._core.batching import (
 Parameters: TypeAlias = tuple[Tensor, ...]
 
 _PER_SCENE = ("coords", "prior_precision", "active", "cost", "converged")
-_SMALL_BATCH = 64  # scenes: below about this many, an operation's overhead outweighs its arithmetic
+# The work of a fit grows with the square of the slots. The overhead of one more batch equals that of about so
+# many pairs of slots, summed over the scenes.
+_PAIRS_PER_BATCH = 3000
 
 
 @dataclass(frozen=True)
@@ -108,15 +110,20 @@ class State:
         return self._slotted(lambda values: take_slots(values, slots))
 
     def smallest(self, among: Tensor) -> Tensor:
-        """Return the indices of the scenes `among` [batch] that have the fewest points, enough for a batch.
+        """Return the indices of the scenes `among` [batch] that are best fitted next, as one batch.
 
-        Fitting scenes of one order together wastes little work on empty slots.
+        These are the scenes with few points, if their empty slots would cost more than a batch of their own.
+        Otherwise they are all.
         """
         scenes = true_indices(among)
-        if len(scenes) < 2 * _SMALL_BATCH:
+        if len(scenes) * self.active.shape[1] ** 2 < _PAIRS_PER_BATCH:
             return scenes
         counts = self.count[scenes]
-        return scenes[counts <= counts.kthvalue(_SMALL_BATCH).values]
+        ascending = counts.sort().values
+        # The n smallest scenes need only as many slots as the n-th has points.
+        sizes = torch.arange(1, len(scenes) + 1, device=scenes.device)
+        saved_pairs, last = (sizes * (ascending[-1] ** 2 - ascending**2)).max(0)
+        return scenes if saved_pairs < _PAIRS_PER_BATCH else scenes[counts <= ascending[last]]
 
     def extended(self, coords: Tensor, prior_precision: Tensor, active: Tensor) -> "State":
         """Append n slots, given by `coords` [batch, n, D], `prior_precision` and `active` [batch, n]."""

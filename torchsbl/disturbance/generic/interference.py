@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsbl._core.batching import true_indices
+from torchsbl._core.linalg import diagonal
 from torchsbl.disturbance.fit import Fit
 from torchsbl.disturbance.interface import Disturbance, OtherStart, with_findings
 from torchsbl.disturbance.scoring import DisturbanceScore, subspace_score
@@ -138,7 +139,20 @@ def _score_fullest_beam(fit: Fit) -> DisturbanceScore | None:
         return None
     nats, replaces = subspace_score(fit, beam_energy, fit.samples_per_channel, inside, fit.evidence.looks)
     penalty = _rank_penalty(torch.ones_like(fit.state.count), direction.shape[2])
-    return DisturbanceScore(_SCORE_SHARE * (nats - penalty), replaces)
+    return DisturbanceScore(_SCORE_SHARE * (nats - penalty - _cost_of_other_directions(fit, replaces)), replaces)
+
+
+def _cost_of_other_directions(fit: Fit, points: Tensor) -> Tensor:
+    """Return the least nats [batch] that the echo of `points` [batch, K] costs beyond its main direction.
+
+    Points that imitate a jammer add up to one direction. Real echoes in one beam do not, and as noise their
+    other directions would need a variance of their own.
+    """
+    posterior, samples = fit.free.posterior, fit.samples_per_channel
+    space, time = posterior.atoms.space[:, 0] * points[..., None], posterior.atoms.time[:, 0]
+    scatter = space.mH @ (posterior.moment * (time.conj() @ time.mT)) @ space
+    other_energy = (diagonal(scatter).sum(-1) - largest_eigenvalue(scatter)).clamp_min(0.0)
+    return samples * (other_energy / (samples * fit.free.noise)).log1p()
 
 
 def _expected_covariance(fit: Fit) -> Tensor:
