@@ -38,6 +38,11 @@ def conjugated(z: Tensor) -> Tensor:
     return z.conj().resolve_conj() if in_functorch_transform() else z.conj_physical()
 
 
+def scaled(temporary: Tensor, factors: Tensor) -> Tensor:
+    """Return `temporary` times `factors`. A large one is overwritten, which is faster than fresh memory."""
+    return temporary.mul_(factors) if is_large_cpu_tensor(temporary) else temporary * factors
+
+
 def phasor(phase: Tensor) -> Tensor:
     """Return exp(j·phase). On a CPU this is several times faster than `torch.polar`."""
     return torch.complex(phase.cos(), phase.sin())
@@ -62,6 +67,12 @@ def identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 def cholesky(matrices: Tensor) -> Tensor:
     """Return the lower factors of positive definite `matrices`. No check is made, to spare a GPU sync."""
     return torch.linalg.cholesky_ex(matrices).L
+
+
+def small_inverse(matrices: Tensor) -> Tensor:
+    """Invert many `matrices` of about 3 × 3, unchecked. That is several times faster than solving."""
+    inverse: Tensor = torch.linalg.inv_ex(matrices).inverse
+    return inverse
 
 
 def rounding_loading(diagonals: Tensor, plus: Tensor | None = None) -> Tensor:

@@ -116,8 +116,11 @@ class Whitening:
         eye = torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
         conjugate = conjugated(rows)
         root = cholesky(eye + conjugate @ rows.mT)
-        left, right = (torch.linalg.solve_triangular(m, conjugate, upper=False) for m in (root, root + eye))
-        return left.mT, conjugated(right), 2 * diagonal(root).log().sum(-1)
+        # Solving the transposed system from the right is several times faster.
+        left, right = (
+            torch.linalg.solve_triangular(m.mT, conjugate.mT, upper=True, left=False) for m in (root, root + eye)
+        )
+        return left, conjugated(right.mT), 2 * diagonal(root).log().sum(-1)
 
 
 def along_pulses(rows: Tensor, length: int) -> Tensor:

@@ -91,7 +91,7 @@ class Fit:
     @cached_property
     def residual(self) -> Tensor:
         """The whitened samples less the fitted echoes, [batch, columns, S, T]."""
-        return self.posterior.residual()
+        return self.posterior.residual
 
     @cached_property
     def weighted_residual(self) -> Tensor:

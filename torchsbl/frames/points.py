@@ -113,7 +113,7 @@ def propose_point(state: State, posterior: Posterior) -> tuple[State, Tensor]:
     assert isinstance(dictionary, PatchDictionary)
     split, split_snr = split_point(state, posterior, state.active)
     peak = dictionary.residual_peak(
-        posterior.residual()[:, 0] * posterior.noise.rsqrt()[:, None, None], state.coords
+        posterior.residual[:, 0] * posterior.noise.rsqrt()[:, None, None], state.coords
     )
     grown, peak_snr = add_points(state, posterior, peak, state.active[:, :1], 1, math.inf)
     wins = true_indices(peak_snr >= split_snr)
@@ -198,7 +198,7 @@ def _smeared_energy(patches: Patches, coords: Tensor, posterior: Posterior) -> T
     Even where the walk is modelled it may be missing, because a wheel or a rotor has Doppler but stays put.
     """
     setup, sample_count = patches.setup, patches.sample_count
-    residual = patches.dictionary.by_channel(posterior.residual()[:, 0])
+    residual = patches.dictionary.by_channel(posterior.residual[:, 0])
     outside = energy(residual, 2) - energy_in_own_cell(residual, posterior.atoms)
     excess = outside - sample_count * patches.thermal_noise
     share = walk_share(patches.doppler * setup.relative_bandwidth)
@@ -253,5 +253,5 @@ def _read_points(state: State, posterior: Posterior, penalty: float) -> PatchPoi
     per_point = coords, covariance, least_squares.mean[..., 0], state.active
     dictionary = posterior.evidence.dictionary
     assert isinstance(dictionary, PatchDictionary)
-    residual = dictionary.by_channel(least_squares.residual()[:, 0])
+    residual = dictionary.by_channel(least_squares.residual[:, 0])
     return PatchPoints(*per_point, cost, posterior.noise, residual, torch.zeros_like(state.converged))

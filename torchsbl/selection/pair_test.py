@@ -90,7 +90,7 @@ def _residual_beside(state: State, posterior: Posterior, offsets: Tensor) -> Ten
     atoms = posterior.atoms
     point_atoms = replace(atoms, space=atoms.space[:, :1], time=atoms.time[:, :1], tied=0)
     phase = point_atoms.cross(probe_atoms).unflatten(2, probe_shape).diagonal(dim1=1, dim2=2).mT.sgn()
-    matched = probe_atoms.project(posterior.residual()).unflatten(1, probe_shape)
+    matched = probe_atoms.project(posterior.residual).unflatten(1, probe_shape)
     in_phase = ((matched @ posterior.mean[..., None].conj())[..., 0] * phase).real
     # The mean of the two sides cancels the first order. The prior's shrinkage leaves a residual even on the
     # point itself, which is taken out.

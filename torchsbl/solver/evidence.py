@@ -128,14 +128,14 @@ class Evidence:
         root = _inverse(factor)
         adjoint, whitened = root.mH.resolve_conj(), root.bmm(projection[:, :count])
         mean = adjoint.bmm(whitened)
+        parts = atoms, active, prior_precision, gram, projection, factor, root, adjoint.bmm(root), mean
         if torch.finfo(prior_precision.dtype).eps < NOISE_FLOOR:
-            misfit = self.total - energy(whitened, 2)
-        else:  # that difference would be lost in rounding
-            misfit = energy(atoms.residual(self.y, mean), 3) + (prior_precision * energy(mean)).sum(-1)
-        sigma = adjoint.bmm(root)
-        return Posterior(
-            self, atoms, active, prior_precision, gram, projection, factor, root, sigma, mean, misfit
-        )
+            return Posterior(self, *parts, misfit=self.total - energy(whitened, 2))
+        # In single precision that difference would be lost in rounding.
+        residual, energies = atoms.residual(self.y, mean), energy(mean)
+        posterior = Posterior(self, *parts, misfit=energy(residual, 3) + (prior_precision * energies).sum(-1))
+        vars(posterior).update(residual=residual, energies=energies)  # fills the cached properties
+        return posterior
 
 
 @dataclass(frozen=True)
@@ -215,9 +215,8 @@ class Posterior:
     @cached_property
     def determination(self) -> Tensor:
         """How far the data, not the prior, fix each amplitude: 0 to 1, [batch, K]."""
-        return (1 - self.prior_precision * diagonal(self.sigma)).clamp_min(
-            torch.finfo(self.prior_precision.dtype).eps
-        )
+        undetermined = self.prior_precision * diagonal(self.sigma)
+        return (1 - undetermined).clamp_min(torch.finfo(undetermined.dtype).eps)
 
     def residual_noise(self, axes: int = 0) -> Tensor:
         """Estimate σ² [batch] from the residual and its degrees of freedom, unless it is given.
@@ -249,8 +248,9 @@ class Posterior:
             variance = variance.addcdiv(self.uncertainty(gradient), safe_divisor(self.energies), value=2)
         return self.energies / (self.evidence.snapshots * variance)
 
+    @cached_property
     def residual(self) -> Tensor:
-        """Return the whitened samples less the fitted echoes, [batch, columns, S, T]."""
+        """The whitened samples less the fitted echoes, [batch, columns, S, T]."""
         return self.atoms.residual(self.evidence.y, self.mean)
 
     @property
@@ -296,26 +296,26 @@ class Posterior:
 
     def fisher(self) -> Tensor:
         """Return the Fisher information [batch, D · K, D · K] of the coordinates, amplitudes unknown."""
-        return self._fisher_products.real
+        return self._fisher_products().flatten(3).flatten(1, 2).real
 
     @cached_property
     def _noise_per_part(self) -> Tensor:
         """σ² / 2, the variance of the real and of the imaginary part of the noise, [batch, 1, 1]."""
         return (self.noise / 2)[:, None, None]
 
-    @property
     def _fisher_products(self) -> Tensor:
-        # Rows as long as the slopes' keep the inner loop of the product long.
-        moment = torch.cat([self.moment / self._noise_per_part] * self.axes, 2)
-        return (self.slope_gram.flatten(3) * moment[:, None]).flatten(1, 2)
+        """Return the complex terms [batch, D, K, D, K] whose real part is `fisher`."""
+        return self.slope_gram * (self.moment / self._noise_per_part)[:, None, :, None]
 
     def curvature(self) -> Tensor:
         """Return the expected Hessian [batch, D · K, D · K] of the cost in the coordinates, powers held.
 
         The Slepian-Bangs formula adds 2 L Re{ΞᴴΨΣ ⊙ (ΞᴴΨΣ)ᵀ} to `fisher`, which matters for close points.
         """
-        wide = torch.cat([self.coupling * self.evidence.looks.sqrt()[:, None, None]] * self.axes, 2)
-        return self._fisher_products.addcmul(wide, wide.mT, value=2).real
+        batch, size, count = self.coupling.shape
+        left = self.coupling.view(batch, -1, count, 1, count)
+        right = (self.coupling.mT * self.evidence.looks[:, None, None]).reshape(batch, 1, count, -1, count)
+        return self._fisher_products().addcmul(left, right.contiguous(), value=2).view(batch, size, size).real
 
     @cached_property
     def information(self) -> Tensor:
@@ -358,7 +358,7 @@ class Posterior:
 def _inverse(factor: Tensor) -> Tensor:
     """Invert a lower triangular `factor`. `torch.cholesky_inverse` is slower, and wrong in forward mode."""
     eye = identity(factor.shape[-1], factor.dtype, factor.device)
-    return torch.linalg.solve_triangular(factor, eye, upper=False)
+    return torch.linalg.solve_triangular(factor, eye, upper=False, left=False)
 
 
 def _real_dot(a: Tensor, b: Tensor) -> Tensor:

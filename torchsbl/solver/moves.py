@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsbl._core.batching import take_slots
-from torchsbl._core.linalg import cholesky, diagonal, energy, identity, safe_divisor
+from torchsbl._core.linalg import diagonal, energy, identity, safe_divisor, small_inverse
 from torchsbl.model.atoms import Atoms
 from torchsbl.solver.evidence import MIN_PRIOR_PRECISION, Posterior
 from torchsbl.solver.problem import NOISE_FLOOR
@@ -170,11 +170,10 @@ def best_split(posterior: Posterior, allowed: Tensor) -> tuple[Tensor, Tensor, T
     residual = torch.view_as_real(posterior.slope_residual).flatten(3).transpose(1, 2)
     residual = residual * allowed[..., None, None]  # [batch, K, D, 2 · columns]
     metric = posterior.slope_gram.diagonal(dim1=2, dim2=4).real.permute(0, 3, 1, 2)  # [batch, K, D, D]
-    # The loaded matrix itself is needed below, not only its factor.
     metric = metric.add(
         identity(posterior.axes, metric.dtype, metric.device), alpha=min_slope_energy(posterior)
     )
-    shifts = torch.cholesky_solve(residual, cholesky(metric))
+    shifts = small_inverse(metric) @ residual
     slot = torch.linalg.vecdot(shifts.flatten(2), residual.flatten(2)).argmax(1, keepdim=True)
 
     shifts, residual, metric = (take_slots(tensor, slot)[:, 0] for tensor in (shifts, residual, metric))

@@ -186,7 +186,7 @@ def _solve_for_step(
 
 def _linearise(posterior: Posterior, coords: Tensor) -> _Iterate:
     """Build the local model of the cost at `coords`."""
-    change = (posterior.mackay_update() / posterior.prior_precision).log() * posterior.active
+    change = (posterior.mackay_update() / posterior.prior_precision).log()
     determined_change = change * posterior.determination
     return _Iterate(
         posterior.cost,

@@ -88,7 +88,7 @@ def test_the_tilt_measures_a_ramp_of_gain_along_its_own_axis():
     problem = network.problem(y * (1 + ramp), x)[0]
     grid = network.unroll(problem)
     posterior = grid.posterior(Evidence.of(problem), slopes=True)
-    density, is_seen = error_density(posterior, grid.coords, posterior.residual(), posterior.noise)
+    density, is_seen = error_density(posterior, grid.coords, posterior.residual, posterior.noise)
     # The ramp fills one real dimension, so a complex one would hold twice its power.
     expected = 2 * float(ramp.square().mean())
     assert is_seen.all() and density[:, 1, 2].tolist() == pytest.approx([expected] * 2, rel=0.35)

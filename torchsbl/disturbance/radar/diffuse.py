@@ -57,7 +57,7 @@ def update_diffuse_level(posterior: Posterior, codes: Tensor, level: Tensor) -> 
     length, slots = codes.shape[2], posterior.active.shape[1]
     offset = energy(codes, 2) / safe_divisor(energy(codes @ codes.mH, 2))
     adjoint = conjugated(whitening.whiten_time(codes)).mT
-    along_codes = along_pulses(posterior.residual().flatten(1, 2), length).bmm(adjoint)
+    along_codes = along_pulses(posterior.residual.flatten(1, 2), length).bmm(adjoint)
     observed = energy(along_codes, 2) / posterior.noise
 
     # The model expects the noise along the codes, less what the amplitudes absorb of it.

@@ -53,7 +53,7 @@ def with_peaks(
 
     A new point is present only if its power is more than `least` times that of the noise.
     """
-    residual = evidence.y if grid is None else grid.posterior(evidence).residual()
+    residual = evidence.y if grid is None else grid.posterior(evidence).residual
     new = matched_grid(evidence, residual, scan.peaks(evidence.dictionary, residual.detach(), count), least)
     return new if grid is None else grid.joined(new)
 

@@ -93,7 +93,7 @@ def residual_within_declared_error(posterior: Posterior, error_power: float) -> 
         Whether each scene passes, and its noise variance without the errors, [batch] each.
     """
     evidence, amplitudes = posterior.evidence, posterior.mean.detach()
-    residual, count = posterior.residual().detach(), posterior.active.sum(1)
+    residual, count = posterior.residual.detach(), posterior.active.sum(1)
     unit_rows = amplitudes * energy(amplitudes).where(posterior.active, 1.0).rsqrt()[..., None]
     gram = unit_rows @ unit_rows.mH
     factor = loaded_cholesky(gram, rounding_loading(torch.ones_like(diagonal(gram))))

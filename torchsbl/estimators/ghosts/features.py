@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsbl._core.linalg import abs2, diagonal, energy
+from torchsbl._core.linalg import abs2, diagonal, energy, scaled
 from torchsbl.estimators.ghosts.points import RankedPoints
 
 AXIS_FEATURES = 9
@@ -28,6 +28,7 @@ _MIN_ENERGY = 0.1
 _MIN_INCOHERENCE = 1e-5
 # The gate is trained on up to this many snapshots, and is told no more.
 _MAX_SNAPSHOTS = 64
+_FAR = 1e20  # cells²: a distance at which every bell curve is zero
 
 
 class GhostFeatures(NamedTuple):
@@ -147,14 +148,16 @@ def _mirror_images(points: RankedPoints, energies: Tensor) -> tuple[Tensor, Tens
     An error of the phase alone, or of the gain alone, gives two sidebands of equal power.
     """
     about_parent = points.gaps.transpose(1, 2)  # [batch, j, i, D]
-    lengths = about_parent.square().sum(-1)
-    distances = lengths[..., None] + lengths[:, :, None] + 2 * about_parent @ about_parent.mT
+    lengths = about_parent.square().sum(-1, keepdim=True)
+    is_same = torch.eye(energies.shape[1], dtype=torch.bool, device=energies.device)
+    far_lengths = lengths.masked_fill((is_same | ~points.valid[:, None])[..., None], _FAR)
+    # One product gives |a + b|² = 2 a·b + |a|² + |b|² for all i and k. An empty slot, or j itself, is no k.
+    ones = torch.ones_like(lengths)
+    distances = torch.cat([2 * about_parent, lengths, ones], -1) @ torch.cat([about_parent, ones, far_lengths], -1).mT
     variance = points.variance.sum(-1).clamp_min(_MIN_SQUARED_CELLS)
     # The bell curve is wide, since the parent's own error and the other ghosts displace the pair.
-    in_place = distances * (-0.2 / (variance[:, :, None] + variance[:, None]))[:, None]
-    is_same = torch.eye(energies.shape[1], dtype=torch.bool, device=energies.device)
-    is_candidate = points.valid[:, None, None] & ~is_same & ~is_same[:, None]
-    in_place = in_place.clamp_max(0).where(is_candidate, -math.inf)
+    in_place = scaled(distances, (-0.2 / (variance[:, :, None] + variance[:, None]))[:, None])
+    in_place.clamp_max_(0).diagonal(dim1=2, dim2=3).fill_(-math.inf)  # nor is i itself
     power_gaps = (energies[:, :, None] / energies[:, None]).log().square()
     return in_place.amax(-1).exp().mT, (in_place - power_gaps[:, None]).amax(-1).exp().mT
 

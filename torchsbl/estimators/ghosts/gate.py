@@ -75,26 +75,27 @@ class GhostGate(nn.Module):
         Returns:
             The log odds that each point is a ghost, [batch, K]. Points above zero are dropped.
         """
-        # Only the pairs with j < i are evaluated, as a list of P. That halves the work.
+        # Only the pairs with j < i are evaluated, as a list of P. That halves the work. The features come
+        # first from here on, [features, batch, P], so that every step works on long rows.
         count = is_parent.shape[1]
         weaker, stronger = torch.tril_indices(count, count, -1, device=is_parent.device)
         listed = weaker * count + stronger
         per_axis, per_pair, is_parent = (
-            values.flatten(1, 2)[:, listed] for values in (per_axis, per_pair, is_parent)
+            values.flatten(-2).gather(-1, listed.expand(*values.shape[:-2], -1))
+            for values in (per_axis.permute(3, 4, 0, 1, 2), per_pair.movedim(3, 0), is_parent)
         )
         slots = torch.arange(count, device=is_parent.device)
         by_weaker, by_stronger = ((slots[:, None] == ends).to(per_pair.dtype) for ends in (weaker, stronger))
 
-        # Pooling the axes one by one is faster than a reduction over so short a dimension.
-        axes = [self.embed_axis(features).relu_() for features in per_axis.movedim(2, 0).contiguous()]
+        axes = [_applied(self.embed_axis, features).relu_() for features in per_axis]
         pooled = functools.reduce(torch.add, axes), functools.reduce(torch.maximum, axes)
-        hidden = self.embed_pair(torch.cat([*pooled, per_pair], -1)).relu_()
-        hidden = self.mix(hidden).relu_()
-        scores = self.first_score(hidden)[..., 0]
-        descriptions = self.describe(hidden).tanh().where(is_parent[..., None], 0.0)
+        hidden = _applied(self.embed_pair, *pooled, per_pair).relu_()
+        hidden = _applied(self.mix, hidden).relu_()
+        scores = _applied(self.first_score, hidden)[0]
+        descriptions = _applied(self.describe, hidden).tanh().where(is_parent, 0.0)
         context = _context(_odds(scores, is_parent), descriptions, by_weaker, by_stronger)
-        with_context = self.add_context(torch.cat([hidden, *context], -1)).relu_()
-        scores = scores + self.correction(self.mix_context(with_context).relu_())[..., 0]
+        hidden = _applied(self.add_context, hidden, torch.cat(context)).relu_()
+        scores = scores + _applied(self.correction, _applied(self.mix_context, hidden).relu_())[0]
         return (_odds(scores, is_parent) @ by_weaker.mT + math.exp(-_MAX_SCORE)).log()
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -148,6 +149,15 @@ def packaged_gate(device: torch.device) -> GhostGate:
         return GhostGate.load().to(device)
 
 
+def _applied(layer: nn.Linear, *parts: Tensor) -> Tensor:
+    """Apply `layer` to the features of all `parts`, each [features, batch, P], without joining them."""
+    weights = layer.weight.split([len(part) for part in parts], 1)
+    result = weights[0].mm(parts[0].flatten(1)).add_(layer.bias[:, None])
+    for weight, part in zip(weights[1:], parts[1:], strict=True):
+        result = result.addmm_(weight, part.flatten(1))
+    return result.view(len(result), *parts[0].shape[1:])
+
+
 def _odds(scores: Tensor, is_parent: Tensor) -> Tensor:
     """Turn the `scores` [batch, P] of the pairs into odds, which are finite and positive."""
     bounded = _MAX_SCORE * (scores / _MAX_SCORE).tanh()
@@ -161,25 +171,25 @@ def _context(
 
     Args:
         odds: that i is a ghost of j, [batch, P].
-        descriptions: of the kind of ghost that it would be, [batch, P, _DESCRIPTION].
+        descriptions: of the kind of ghost that it would be, [_DESCRIPTION, batch, P].
         by_weaker, by_stronger: 1 where a point is the i of a pair, and where it is the j, [K, P].
 
     Returns:
-        The number and the mean description of four sets of ghosts, each [batch, P, 1 + _DESCRIPTION]: all
+        The number and the mean description of four sets of ghosts, each [1 + _DESCRIPTION, batch, P]: all
         but i, the other ghosts of j, the point j itself, and the point i itself.
     """
-    probability = (odds / (1 + odds @ by_weaker.mT @ by_weaker))[..., None]
-    of_pair = torch.cat([probability, probability * descriptions], -1)
-    of_point = by_weaker @ of_pair
-    own, others = _summary(of_point), _summary(of_point.sum(1, keepdim=True) - of_point)
-    siblings = _summary(by_stronger.mT @ (by_stronger @ of_pair) - of_pair)
-    return by_weaker.mT @ others, siblings, by_stronger.mT @ own, by_weaker.mT @ own
+    probability = odds / (1 + odds @ by_weaker.mT @ by_weaker)
+    of_pair = torch.cat([probability[None], probability * descriptions])
+    of_point = of_pair @ by_weaker.mT
+    own, others = _summary(of_point), _summary(of_point.sum(2, keepdim=True) - of_point)
+    siblings = _summary(of_pair @ by_stronger.mT @ by_stronger - of_pair)
+    return others @ by_weaker, siblings, own @ by_stronger, own @ by_weaker
 
 
 def _summary(sums: Tensor) -> Tensor:
-    """Scale the `sums` [..., 1 + _DESCRIPTION] of some ghosts' probabilities and descriptions to features."""
-    number = sums[..., :1].clamp_min(0)
-    return torch.cat([number.log1p(), sums[..., 1:] * (2 / (1 + number))], -1)
+    """Scale the `sums` [1 + _DESCRIPTION, ...] of some ghosts' probabilities and descriptions to features."""
+    number = sums[:1].clamp_min(0)
+    return torch.cat([number.log1p(), sums[1:] * (2 / (1 + number))])
 
 
 @functools.cache

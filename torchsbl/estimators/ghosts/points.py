@@ -80,7 +80,7 @@ class RankedPoints(NamedTuple):
                 dictionary.wrap(coords)[..., motion.axis] - dictionary.stationary_doppler(coords).detach()
             )
         residual = (
-            posterior.residual().detach() * safe_divisor(solution.noise.detach()).rsqrt()[:, None, None, None]
+            posterior.residual.detach() * safe_divisor(solution.noise.detach()).rsqrt()[:, None, None, None]
         )
         space, time = residual.shape[2:]
         dimensions = snapshots * time, time, space

@@ -97,7 +97,7 @@ def without_ghosts(
         )
         status = solution.status.masked_fill(is_explained & is_about_residual, Status.OK)
         solution = replace(solution, status=status, noise=noise.where(is_explained, solution.noise))
-    density, is_seen = error_density(refitted, grid.coords, refitted.residual(), solution.noise)
+    density, is_seen = error_density(refitted, grid.coords, refitted.residual, solution.noise)
     lost_energy = (refitted.misfit - posterior.misfit).detach().clamp_min(0) * has_ghosts
     density = density * (is_seen | has_ghosts)[:, None, None]
     return model_error(refitted, density, Ghosts(count, lost_energy), test.error_power).added_to(solution)

@@ -242,7 +242,7 @@ class Layers:
 
     def _residual_peaks(self, state: LayerState, scan: Scan, additions: int) -> Tensor:
         """Scan the residual for candidates [batch, M, D], and move each one Newton step off the grid."""
-        evidence, residual = state.posterior.evidence, state.posterior.residual()
+        evidence, residual = state.posterior.evidence, state.posterior.residual
         spare = _SPARE_PEAKS if self.gates.log_prior is None else _SPARE_PEAKS_WITH_PRIOR
         peaks = scan.peaks(evidence.dictionary, residual, additions + spare, evidence.whitening)
         return newton_step_to_peaks(evidence, residual, peaks)

@@ -46,7 +46,7 @@ def solution_with_status(
     posterior = replace(grid, presence=present).posterior(evidence, slopes=True)
     solution = solution_of(posterior, grid, refined)
 
-    residual, noise = posterior.residual().detach(), solution.noise.detach()
+    residual, noise = posterior.residual.detach(), solution.noise.detach()
     converged = _mean_square_step(posterior) <= (_CONVERGED_STEP if refined else _CONVERGED_BLOCK_STEP) ** 2
     mismatched = converged & fails_whiteness_test(residual, noise, problem.snapshots)
     # Each status overrides those before it.
