@@ -118,7 +118,8 @@ class Whitening:
         root = cholesky(eye + conjugate @ rows.mT)
         # Solving the transposed system from the right is several times faster.
         left, right = (
-            torch.linalg.solve_triangular(m.mT, conjugate.mT, upper=True, left=False) for m in (root, root + eye)
+            torch.linalg.solve_triangular(m.mT, conjugate.mT, upper=True, left=False)
+            for m in (root, root + eye)
         )
         return left, conjugated(right.mT), 2 * diagonal(root).log().sum(-1)
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsbl._core.linalg import conjugated
 from torchsbl._core.tables import constant_table
@@ -27,18 +27,15 @@ _MAX_PULSES_BY_LAGS = 32
 class LagPeriodogram:
     """The Doppler power spectrum of a short, evenly spaced pulse train, from its autocorrelation.
 
-        |Σ_u z_u exp(−j 2π f t_u)|² = ρ_0 + 2 Re Σ_{m > 0} ρ_m exp(−j 2π f t_m),   ρ_m = Σ_u z_{u+m}
-        conj(z_u).
+        |Σ_u z_u exp(−j 2π f t_u)|² = ρ_0 + 2 Re Σ_{m > 0} ρ_m exp(−j 2π f t_m),
+        ρ_m = Σ_u z_{u+m} conj(z_u).
 
     The snapshots are summed in ρ, before the grid is formed, so the grid only ever holds real powers.
 
     Attributes:
-        pairs: the index of each pair (u, u + m) in a flattened T × T matrix, [lag m · pulse u]. Pairs that
-            run past the last pulse are clipped to it, and get zero weight in `powers`.
         transform: the matrix from the real and imaginary parts of ρ to the Dopplers, [2 T, G].
     """
 
-    pairs: Tensor
     transform: Tensor
 
     @classmethod
@@ -47,11 +44,8 @@ class LagPeriodogram:
     ) -> "LagPeriodogram":
         """Build the tables for pulses at `times` [T] seconds and a grid of `dopplers` [G] hertz."""
         lags, phases = np.arange(len(times)), 2 * np.pi * np.outer(times, dopplers)
-        pairs = lags * len(lags) + (lags[:, None] + lags).clip(max=lags[-1])
         kernel = np.stack([np.cos(phases), np.sin(phases)], 1) * (1 + (lags > 0))[:, None, None]
-        return cls(
-            torch.from_numpy(pairs.ravel()).to(device), constant_table(np.concatenate(kernel), dtype, device)
-        )
+        return cls(constant_table(np.concatenate(kernel), dtype, device))
 
     def powers(self, beams: Tensor, codes: Tensor) -> Tensor:
         """Return the power spectrum of z = beam · code, summed over the snapshots, for every such pair.
@@ -67,12 +61,15 @@ class LagPeriodogram:
         tx_beams = codes.shape[2]
         beams = beams.flatten(0, 1)
         # The lagged products of z factor into those of the beam and those of the code.
-        outer = conjugated(beams).mT.bmm(beams).view(batch, rx_beams, pulses * pulses)
-        beam_products = outer.mT.contiguous().index_select(1, self.pairs).view(-1, pulses, rx_beams)
+        outer = conjugated(nn.functional.pad(beams, (0, 1))).mT.bmm(beams).view(batch, rx_beams, -1)
+        # Steps of T + 1 run down the diagonal, so window u holds the pairs (u, u + m). Those that pass the
+        # last pulse reach into the next row, or into the padding, and meet zeros of the code.
+        by_lag = outer.unfold(2, pulses, pulses + 1).permute(0, 3, 1, 2)
+        beam_products = by_lag.reshape(-1, rx_beams, pulses)
         padded = torch.cat([codes, torch.zeros_like(codes)], 1).flatten(1)
         shifted = padded.unfold(1, pulses * tx_beams, tx_beams)[:, :pulses]
         code_products = (shifted * conjugated(codes).flatten(1)[:, None]).reshape(-1, pulses, tx_beams)
-        lags = beam_products.mT.bmm(code_products).view(batch, pulses, -1).mT.contiguous()
+        lags = beam_products.bmm(code_products).view(batch, pulses, -1).mT.contiguous()
         return (torch.view_as_real(lags).flatten(2) @ self.transform).unflatten(1, (rx_beams, tx_beams))
 
 

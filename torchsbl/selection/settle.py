@@ -71,9 +71,14 @@ def settle(group: SceneGroup, find_ghosts: GhostFinder | None) -> tuple[SceneGro
 
     for scenes, problem, points in _batches_of_similar_order(group, waiting):
         pruned = _prune(group.search, problem, points)
-        part = Settled(scenes, *_refit_coherent_scenes(group.search, problem, pruned))
-        if find_ghosts is not None and has_ghosts[scenes].any():
-            part = part._replace(ghosts=find_ghosts(part.fit) & has_ghosts[scenes, None])
+        part = Settled(scenes, pruned, pruned, ghosts=_ghosts(find_ghosts, pruned, has_ghosts[scenes]))
+        # Ghosts are coherent with their parents, which does not make the echoes coherent.
+        rows = true_indices(coherent(pruned.posterior, among=None if part.ghosts is None else ~part.ghosts))
+        if len(rows):
+            fit, reported, extra_covariance = _refit_coherent_scenes(group.search, problem, pruned, rows)
+            part = Settled(
+                scenes, fit, reported, extra_covariance, _ghosts(find_ghosts, fit, has_ghosts[scenes])
+            )
         parts.append(part)
 
     state = group.state
@@ -95,6 +100,11 @@ def _has_weak_point(state: State) -> Tensor:
     """Mark the scenes [batch] in which some point is so weak beside the strongest that it may be a ghost."""
     power = state.active / state.prior_precision.where(state.active, 1.0)
     return (state.active & (power < MAX_GHOST_SHARE * power.amax(1, keepdim=True))).any(1)
+
+
+def _ghosts(find_ghosts: GhostFinder | None, fit: Fit, scenes: Tensor) -> Tensor | None:
+    """Mark the ghosts [batch, K] of the `scenes` [batch]. Return None if no scene is to be tested."""
+    return find_ghosts(fit) & scenes[:, None] if find_ghosts is not None and scenes.any() else None
 
 
 def _only_ghosts_need_settling(search: JointSearch, fit: Fit, ghosts: Tensor) -> Tensor:
@@ -119,15 +129,14 @@ def _prune(search: JointSearch, problem: Problem, state: State) -> Fit:
     return model.evaluate(problem, *search.prune(problem, state))
 
 
-def _refit_coherent_scenes(search: JointSearch, problem: Problem, fit: Fit) -> tuple[Fit, Fit, Tensor | None]:
-    """Model coherent echoes as one random draw, not one for each snapshot, and test them for a close pair.
+def _refit_coherent_scenes(
+    search: JointSearch, problem: Problem, fit: Fit, scenes: Tensor
+) -> tuple[Fit, Fit, Tensor]:
+    """Model the echoes of the `scenes` [n] as one random draw, and test them for a close pair.
 
-    This removes a bias that pulls close echoes together. The results are `fit`, `reported` and
+    A draw for each snapshot would pull close coherent echoes together. The results are `fit`, `reported` and
     `extra_covariance` of `Settled`.
     """
-    scenes = true_indices(coherent(fit.posterior))
-    if not len(scenes):
-        return fit, fit, None
     snapshots = fit.evidence.snapshots
     looks = fit.evidence.looks.index_fill(0, scenes, 1.0)
     # The disturbances are already applied to `fit.problem`, and stay as they are.

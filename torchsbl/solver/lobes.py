@@ -51,7 +51,9 @@ def newton_step_to_peaks(evidence: Evidence, residual: Tensor, peaks: Tensor) ->
     )
     curvature = (gram[:, 1:, 1:] - coupling * coupling.mH / atom_energy).real
     loading = torch.diag_embed(1e-9 * atom_energy[:, 0] + rounding_loading(diagonal(gram)[:, 1:]))
-    step = small_inverse(curvature + loading) @ negative_gradient / energy(amplitudes).clamp_min(tiny)[..., None]
+    step = (
+        small_inverse(curvature + loading) @ negative_gradient / energy(amplitudes).clamp_min(tiny)[..., None]
+    )
     return peaks + step.nan_to_num(0.0, 0.0, 0.0).clamp(-_MAX_NEWTON_STEP, _MAX_NEWTON_STEP).view_as(peaks)
 
 

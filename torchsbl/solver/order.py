@@ -94,6 +94,7 @@ class OrderSearch(Generic[_Fitter]):
             than their number if the noise is unknown.
         detection_threshold: the power ratio that noise exceeds with the stated false-alarm probability.
         candidate_threshold: the lower power ratio above which a peak is fitted on trial.
+        addition_threshold: the power ratio above which further peaks of a scan are added with the best one.
     """
 
     model: _Fitter
@@ -102,6 +103,7 @@ class OrderSearch(Generic[_Fitter]):
     effective_counts: Tensor
     detection_threshold: float
     candidate_threshold: float
+    addition_threshold: float
 
     @classmethod
     def of(cls, model: _Fitter, problem: Problem, false_alarm: float, max_points: int) -> Self:
@@ -119,13 +121,15 @@ class OrderSearch(Generic[_Fitter]):
         lost_freedom = len(axes) / 2 if problem.noise is None else 0.0
         dtype, device = problem.y.real.dtype, problem.y.device
         candidate_false_alarm = max(10 * false_alarm, _CANDIDATE_FALSE_ALARM)
+        detection_threshold = peak_threshold(false_alarm, snapshots, axes)
         return cls(
             model,
             Scan.of(problem.dictionary),
             limit,
             effective_counts=_effective_counts(limit, snapshots, samples, lost_freedom, dtype, device),
-            detection_threshold=peak_threshold(false_alarm, snapshots, axes),
+            detection_threshold=detection_threshold,
             candidate_threshold=peak_threshold(candidate_false_alarm, snapshots, axes),
+            addition_threshold=_CERTAINTY_MARGIN * detection_threshold,
         )
 
     def using(self, model: _Fitter) -> Self:
@@ -275,7 +279,7 @@ class OrderSearch(Generic[_Fitter]):
             fills_half = 2 * (state.count + _ADDITIONS_PER_SCAN) > posterior.evidence.samples
             one_at_a_time = (state.count == 0) | fills_half
             allowed[:, 1:] &= ~one_at_a_time[:, None]
-        return add_points(state, posterior, peaks, allowed, _ADDITIONS_PER_SCAN, self._certain_threshold)
+        return add_points(state, posterior, peaks, allowed, _ADDITIONS_PER_SCAN, self.addition_threshold)
 
     def _is_worth_trying(self, posterior: Posterior, ratio: Tensor, misses: Tensor) -> Tensor:
         """Mark the scenes [batch] that make a move of this power `ratio`, after so many `misses`.

@@ -17,8 +17,7 @@ from torchsbl.solver.state import State
 
 MAX_STEP = 0.5  # cells: half the main lobe, beyond which the linearised atom does not hold
 FEW_STEPS = 4  # from a neighbouring optimum, Fisher scoring needs two or three
-_MAX_STEPS = 36  # only bounds the time
-_STEPS_TO_WIDEN = 8  # the tolerance has widened to `_NEGLIGIBLE_GAIN` after so many
+_MAX_STEPS = 36  # only bounds the time: the tolerance has widened to `_NEGLIGIBLE_GAIN` after a third of them
 _NEGLIGIBLE_GAIN = 2.0  # nats, which is two standard deviations along one coordinate
 _FIRST_DAMPING = 1e-2  # after a rejected step; Marquardt's start, like the factor of ten (J. SIAM, 1963)
 _SHRINK_BELOW = 0.85  # the share of unfinished scenes below which copying them out is cheaper than idling
@@ -92,7 +91,7 @@ def refine_points(
         coords, prior_precision, gain = _propose_step(current, damping)
 
         # A flat valley takes many steps and gains little, so the tolerance widens with each step.
-        widened = tolerance + _NEGLIGIBLE_GAIN * 2.0 ** min(0, iteration - _STEPS_TO_WIDEN)
+        widened = tolerance + _NEGLIGIBLE_GAIN * 2.0 ** min(0, iteration - _MAX_STEPS // 3)
         is_settled = gain < widened
         if damping is not None:
             is_settled = is_settled | (damping > 10 / _FIRST_DAMPING)

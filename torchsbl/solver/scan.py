@@ -90,7 +90,7 @@ class Scan:
                 winners = power[
                     scenes, order // (columns * segments), order // segments % columns, order % segments
                 ]
-            places = winners.argmax(-1).add(order, alpha=depth // segments)
+            places = winners.max(-1).indices.add(order, alpha=depth // segments)
             if best is not None:
                 heights, places = torch.cat([best[0], heights], 1), torch.cat([best[1], places + first], 1)
             if heights.shape[1] > max(count, _MOST_CANDIDATES):

@@ -139,7 +139,9 @@ def _score_fullest_beam(fit: Fit) -> DisturbanceScore | None:
         return None
     nats, replaces = subspace_score(fit, beam_energy, fit.samples_per_channel, inside, fit.evidence.looks)
     penalty = _rank_penalty(torch.ones_like(fit.state.count), direction.shape[2])
-    return DisturbanceScore(_SCORE_SHARE * (nats - penalty - _cost_of_other_directions(fit, replaces)), replaces)
+    return DisturbanceScore(
+        _SCORE_SHARE * (nats - penalty - _cost_of_other_directions(fit, replaces)), replaces
+    )
 
 
 def _cost_of_other_directions(fit: Fit, points: Tensor) -> Tensor:

@@ -81,8 +81,8 @@ def has_virtual_channels(dictionary: RadarDictionary) -> Tensor:
 def gain_error_score(fit: Fit, explained: Callable[[Fit], Tensor], dimensions: float) -> DisturbanceScore:
     """Score gain errors, which the search will usually have fitted with ghosts already.
 
-    Ghosts count towards the score if the errors can explain most of their energy. The errors bias every
-    point, so a trial starts without any.
+    Ghosts count towards the score if the errors can explain most of their energy. A trial starts from the
+    other points, unless the errors are so many for the samples that they bias every point.
 
     Args:
         fit: the fit without the errors.
@@ -90,8 +90,9 @@ def gain_error_score(fit: Fit, explained: Callable[[Fit], Tensor], dimensions: f
         dimensions: the number of complex errors.
     """
     ghosts, dictionary = _find_ghosts(fit), radar_dictionary(fit.problem)
+    biased = fit.state.active & (2 * dimensions > fit.problem.samples)
     if ghosts is None:
-        return DisturbanceScore(subspace_score(fit, explained(fit.free), dimensions).nats, fit.state.active)
+        return DisturbanceScore(subspace_score(fit, explained(fit.free), dimensions).nats, biased)
     points, scenes = ghosts.points, ghosts.scenes
     ghost_energy = ghosts.fit_without.posterior.misfit - fit.free.posterior.misfit[scenes]
     is_explained = explained(ghosts.fit_without) > _LEAST_EXPLAINED * ghost_energy
@@ -101,7 +102,8 @@ def gain_error_score(fit: Fit, explained: Callable[[Fit], Tensor], dimensions: f
     # It would save at least the penalty of one parameter for each ghost.
     count = ghosts.at_source_doppler.sum(-1)
     can_absorb_errors = 2 * count >= dictionary.receivers + dictionary.transmitters
-    return DisturbanceScore(nats.maximum(ONE_PARAMETER_PENALTY * count * can_absorb_errors), fit.state.active)
+    nats = nats.maximum(ONE_PARAMETER_PENALTY * count * can_absorb_errors)
+    return DisturbanceScore(nats, ghosts.points | biased)
 
 
 @once_per_fit

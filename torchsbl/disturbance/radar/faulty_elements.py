@@ -56,7 +56,8 @@ class FaultyElements(Disturbance[ElementFaults]):
         dictionary = radar_dictionary(fit.problem)
         if max(dictionary.receivers, dictionary.transmitters) < 3:
             return None
-        return gain_error_score(fit, lambda part: energy_along_gains(part).amax(-1), 1)
+        score = gain_error_score(fit, lambda part: energy_along_gains(part).amax(-1), 1)
+        return score._replace(replaces=fit.state.active)  # so large an error biases every point
 
     def initial_parameters(self, problem: Problem) -> ElementFaults:
         dictionary = radar_dictionary(problem)

@@ -153,7 +153,9 @@ def _mirror_images(points: RankedPoints, energies: Tensor) -> tuple[Tensor, Tens
     far_lengths = lengths.masked_fill((is_same | ~points.valid[:, None])[..., None], _FAR)
     # One product gives |a + b|² = 2 a·b + |a|² + |b|² for all i and k. An empty slot, or j itself, is no k.
     ones = torch.ones_like(lengths)
-    distances = torch.cat([2 * about_parent, lengths, ones], -1) @ torch.cat([about_parent, ones, far_lengths], -1).mT
+    distances = (
+        torch.cat([2 * about_parent, lengths, ones], -1) @ torch.cat([about_parent, ones, far_lengths], -1).mT
+    )
     variance = points.variance.sum(-1).clamp_min(_MIN_SQUARED_CELLS)
     # The bell curve is wide, since the parent's own error and the other ghosts displace the pair.
     in_place = scaled(distances, (-0.2 / (variance[:, :, None] + variance[:, None]))[:, None])

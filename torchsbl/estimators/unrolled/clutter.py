@@ -40,7 +40,8 @@ class Clutter:
 
     def applied(self, problem: Problem) -> Problem:
         """Return `problem` with this clutter added to its whitening."""
-        scaled = self.factor * safe_divisor(self.level).sqrt()[:, None, None]
+        # A level of zero must stay exactly zero, since its floor would lead to slow subnormal numbers.
+        scaled = self.factor * (safe_divisor(self.level).sqrt() * (self.level > 0))[:, None, None]
         whitening = problem.whitening.with_covariance_factor(scaled, problem.y.shape[3])
         return replace(problem, whitening=whitening)
 
