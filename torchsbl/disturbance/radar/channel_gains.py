@@ -33,8 +33,9 @@ class ChannelGains(ElementGains):
         applies = has_virtual_channels(dictionary)
         if not applies.any() or largest_rms(dictionary) ** 2 <= NOISE_FLOOR:
             return None
-        nats, replaces = gain_error_score(fit, _energy_along_channels, self._error_count(dictionary))
-        return DisturbanceScore(nats * applies, replaces)
+        nats, _ = gain_error_score(fit, _energy_along_channels, self._error_count(dictionary))
+        # The errors may have moved a point to a Doppler alias, so a trial starts without any.
+        return DisturbanceScore(nats * applies, fit.state.active)
 
     def _error_count(self, dictionary: RadarDictionary) -> int:
         return dictionary.receivers * dictionary.transmitters

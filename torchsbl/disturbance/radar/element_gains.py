@@ -76,6 +76,8 @@ class ElementGains(Disturbance[GainErrors]):
         if largest_rms(dictionary) ** 2 <= NOISE_FLOOR:
             return None
         nats, replaces = gain_error_score(fit, lambda part: energy_along_gains(part).sum(-1), count)
+        if 2 * count > fit.problem.samples:  # so many errors bias every point, so a trial starts without any
+            replaces = fit.state.active
         # `ChannelGains` includes these errors wherever it applies.
         return DisturbanceScore(nats * ~has_virtual_channels(dictionary), replaces)
 

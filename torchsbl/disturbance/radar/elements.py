@@ -81,8 +81,8 @@ def has_virtual_channels(dictionary: RadarDictionary) -> Tensor:
 def gain_error_score(fit: Fit, explained: Callable[[Fit], Tensor], dimensions: float) -> DisturbanceScore:
     """Score gain errors, which the search will usually have fitted with ghosts already.
 
-    Ghosts count towards the score if the errors can explain most of their energy. A trial starts from the
-    other points, unless the errors are so many for the samples that they bias every point.
+    Ghosts count towards the score if the errors can explain most of their energy. The score `replaces`
+    the ghosts.
 
     Args:
         fit: the fit without the errors.
@@ -90,9 +90,8 @@ def gain_error_score(fit: Fit, explained: Callable[[Fit], Tensor], dimensions: f
         dimensions: the number of complex errors.
     """
     ghosts, dictionary = _find_ghosts(fit), radar_dictionary(fit.problem)
-    biased = fit.state.active & (2 * dimensions > fit.problem.samples)
     if ghosts is None:
-        return DisturbanceScore(subspace_score(fit, explained(fit.free), dimensions).nats, biased)
+        return subspace_score(fit, explained(fit.free), dimensions)
     points, scenes = ghosts.points, ghosts.scenes
     ghost_energy = ghosts.fit_without.posterior.misfit - fit.free.posterior.misfit[scenes]
     is_explained = explained(ghosts.fit_without) > _LEAST_EXPLAINED * ghost_energy
@@ -103,7 +102,7 @@ def gain_error_score(fit: Fit, explained: Callable[[Fit], Tensor], dimensions: f
     count = ghosts.at_source_doppler.sum(-1)
     can_absorb_errors = 2 * count >= dictionary.receivers + dictionary.transmitters
     nats = nats.maximum(ONE_PARAMETER_PENALTY * count * can_absorb_errors)
-    return DisturbanceScore(nats, ghosts.points | biased)
+    return DisturbanceScore(nats, ghosts.points)
 
 
 @once_per_fit
