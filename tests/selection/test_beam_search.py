@@ -64,7 +64,7 @@ def test_a_crowd_of_wrong_points_is_replaced_by_the_true_ones():
     truth.coords[..., DICTIONARY.names.index("doppler")] *= 0.55
     problem = echoes_of(truth, 1, is_coherent=True)
     search = OrderSearch.of(JointModel(), problem, 1e-3, 12)
-    found, is_improved = beam_search(search, Evidence.of(problem), in_one_beam(8))
+    found, is_improved = beam_search(search, problem, in_one_beam(8))
     gaps = DICTIONARY.difference(truth.coords[:, :, None], found.coords[:, None]).abs().amax(-1)
     assert is_improved.item() and found.count.item() == 3
     assert gaps.amin(-1).max() < 0.05
@@ -74,5 +74,5 @@ def test_points_that_are_no_crowd_are_left_alone():
     truth = in_one_beam(3)
     problem = echoes_of(truth, 1)
     search = OrderSearch.of(JointModel(), problem, 1e-3, 12)
-    found, is_improved = beam_search(search, Evidence.of(problem), truth)
+    found, is_improved = beam_search(search, problem, truth)
     assert not is_improved.item() and torch.equal(found.coords, truth.coords)

@@ -16,11 +16,12 @@ from torch import Tensor
 from torchsbl._core.batching import pad_slots, take_slots, true_indices
 from torchsbl._core.linalg import energy
 from torchsbl.selection.group import SceneGroup
-from torchsbl.selection.joint_model import JointSearch
+from torchsbl.selection.joint_model import JointModel, JointSearch
 from torchsbl.solver.beams import fullest_beam, same_beam, same_time_factor
 from torchsbl.solver.coherence import coherent, coherent_pairs
 from torchsbl.solver.evidence import Evidence, Posterior
 from torchsbl.solver.moves import candidates_with_refit, split_point
+from torchsbl.solver.problem import Problem
 from torchsbl.solver.refine import refine_points, step_without_check
 from torchsbl.solver.significance import COARSE_TOLERANCE
 from torchsbl.solver.state import State
@@ -45,34 +46,40 @@ class _Attempt(NamedTuple):
     Attributes:
         width: the rivals that are kept at each order.
         fewest_points: the smallest crowd that is searched.
+        most_points: the most points that are grown in its place.
         keeps_weakest: whether the search starts from the crowd's weakest point, or from none.
+        prunes_first: whether the crowd is pruned first, and searched only if it is still large enough.
     """
 
     width: int
     fewest_points: int
-    keeps_weakest: bool
+    most_points: int = _MANY_POINTS + 1
+    keeps_weakest: bool = False
+    prunes_first: bool = False
 
 
 def escape_sidelobes(group: SceneGroup) -> SceneGroup:
     """Return `group` with better points in the crowded scenes where a beam search finds any."""
     search, state, cut_short = group.search, group.state, group.cut_short
-    evidence = Evidence.of(group.model.apply(group.problem, state))
+    problem = group.model.apply(group.problem, state)
+    evidence = Evidence.of(problem)
     scenes = true_indices(crowded_points(evidence, state).any(-1))
     if not len(scenes):
         return group
     evidence, points = evidence.select(scenes), state.select(scenes).packed()
     is_coherent = coherent(evidence.posterior(points.coords, points.active, points.prior_precision))
-    evidence = replace(evidence, looks=evidence.looks.masked_fill(is_coherent, 1.0), has_own_looks=True)
     # Where independent echoes fill the allowance, a disturbance is the likelier cause and is tried first.
     chosen = true_indices(is_coherent | ~cut_short[scenes])
     if not len(chosen):
         return group
-    scenes, evidence, points = scenes[chosen], evidence.select(chosen), points.select(chosen)
+    scenes, points = scenes[chosen], points.select(chosen)
 
     # Coherent echoes are searched as one draw, which carries the power of all snapshots.
-    scale = (evidence.looks / evidence.snapshots)[:, None]
+    looks = evidence.looks.masked_fill(is_coherent, 1.0)[chosen]
+    problem, scale = replace(problem.select(scenes), looks=looks), (looks / problem.snapshots)[:, None]
     points = replace(points, prior_precision=points.prior_precision * scale)
-    found, is_improved = beam_search(search, evidence, points)
+    # The disturbances are already applied to `problem`, and stay as they are.
+    found, is_improved = beam_search(search.using(JointModel()), problem, points)
     state = state.updated(scenes, replace(found, prior_precision=found.prior_precision / scale))
     has_room = is_improved & (found.count < search.limit)
     return replace(group, state=state, cut_short=cut_short.index_fill(0, scenes[has_room], False))
@@ -126,26 +133,39 @@ def has_overfitted_beam(posterior: Posterior, state: State) -> Tensor:
     return is_suspect & (count * (draws + 1) >= draws * _usable_time_samples(evidence)[:, 0])
 
 
-def beam_search(search: JointSearch, evidence: Evidence, state: State) -> tuple[State, Tensor]:
+def beam_search(search: JointSearch, problem: Problem, state: State) -> tuple[State, Tensor]:
     """Grow new points in place of each scene's crowded ones, and keep them if the score is better.
 
     Returns:
         The points of every scene, and the scenes [batch] in which they were replaced.
     """
+    evidence = Evidence.of(problem)
     best_score = search.score(evidence, refine_points(evidence, state, COARSE_TOLERANCE)[0])
     is_improved = torch.zeros_like(state.converged)
-    for width, fewest, keeps_weakest in _attempts(evidence):
+    for attempt in _attempts(evidence):
         crowd = crowded_points(evidence, state)
-        wanted = true_indices(crowd.sum(-1) >= fewest)
+        wanted = true_indices(crowd.sum(-1) >= attempt.fewest_points)
+        if len(wanted) and attempt.prunes_first:
+            pruned, posterior = search.prune(
+                problem.select(wanted), state.select(wanted), COARSE_TOLERANCE / 4
+            )
+            state, best_score[wanted] = (
+                state.updated(wanted, pruned),
+                search.score(posterior.evidence, pruned),
+            )
+            crowd = crowded_points(evidence, state)
+            wanted = true_indices(crowd.sum(-1) >= attempt.fewest_points)
         if not len(wanted):
             continue
         # A branch holds a copy of the samples, some atoms with their slopes, and their Gram matrix.
-        values_per_scene = width * _BRANCHES * (evidence.y[0].numel() + 64 * evidence.y.shape[3] + 4096)
+        values_per_scene = (
+            attempt.width * _BRANCHES * (evidence.y[0].numel() + 64 * evidence.y.shape[3] + 4096)
+        )
         for scenes in wanted.split(max(1, _VALUES_IN_FLIGHT // values_per_scene)):
             part = evidence.select(scenes)
             # The points that were found for earlier scenes may have added slots to the state.
             own_crowd = pad_slots(crowd[scenes], state.active.shape[1])
-            found = _replace_crowd(search, part, state.select(scenes), own_crowd, width, keeps_weakest)
+            found = _replace_crowd(search, part, state.select(scenes), own_crowd, attempt)
             score = search.score(part, found)
             wins = true_indices(score < best_score[scenes] - COARSE_TOLERANCE)
             winners = scenes[wins]
@@ -156,12 +176,13 @@ def beam_search(search: JointSearch, evidence: Evidence, state: State) -> tuple[
 
 def _attempts(evidence: Evidence) -> Iterator[_Attempt]:
     """Yield the searches that are made in turn, each where the earlier ones have left a crowd."""
-    yield _Attempt(_NARROW, fewest_points=1, keeps_weakest=False)
+    yield _Attempt(_NARROW, fewest_points=1)
     if evidence.y.shape[3] == 1:
         # On a small array, coherent echoes can cancel on their main lobes and add on their sidelobes. The
         # first peaks are then all false, and the point that corrects them lies nearest to an echo.
         yield _Attempt(_NARROW, fewest_points=3, keeps_weakest=True)
-    yield _Attempt(_WIDE, _MANY_POINTS, keeps_weakest=False)
+    # The narrow search often finds all echoes and a point or two more, which cost much less to prune.
+    yield _Attempt(_WIDE, _MANY_POINTS + 1, most_points=2 * _MANY_POINTS, prunes_first=True)
 
 
 def _usable_time_samples(evidence: Evidence) -> Tensor:
@@ -184,30 +205,30 @@ def _fullest_beam_if_over(evidence: Evidence, state: State, share: float, fewest
 
 
 def _replace_crowd(
-    search: JointSearch, evidence: Evidence, state: State, crowd: Tensor, width: int, keeps_weakest: bool
+    search: JointSearch, evidence: Evidence, state: State, crowd: Tensor, attempt: _Attempt
 ) -> State:
     """Search the samples less the echoes of the points outside `crowd`, then refit all points together."""
     posterior = evidence.posterior(state.coords, state.active, state.prior_precision)
     y = posterior.atoms.residual(evidence.y, posterior.mean * ~crowd[..., None])
     crowd_only = replace(evidence, y=y, total=energy(y, 3))
     kept = torch.zeros_like(crowd)
-    if keeps_weakest:
+    if attempt.keeps_weakest:
         kept = kept.scatter(1, posterior.energies.where(crowd, torch.inf).argmin(1, keepdim=True), True)
-    new = _grow_rivals(search, crowd_only, state.without(~kept).packed(), width)
+    new = _grow_rivals(search, crowd_only, state.without(~kept).packed(), attempt)
     joined = state.without(crowd).extended(new.coords, new.prior_precision, new.active)
     return refine_points(evidence, joined.packed(search.limit), COARSE_TOLERANCE)[0]
 
 
-def _grow_rivals(search: JointSearch, evidence: Evidence, start: State, width: int) -> State:
-    """Grow `width` rival sets of points for each scene from `start`, and return each scene's best set.
+def _grow_rivals(search: JointSearch, evidence: Evidence, start: State, attempt: _Attempt) -> State:
+    """Grow rival sets of points for each scene from `start`, and return each scene's best set.
 
     The rivals of one scene are neighbouring rows of one flat batch. `evidence` and `scenes` shrink as scenes
     finish.
     """
-    best = rivals = start
+    best, rivals, width = start, start, attempt.width
     scenes = torch.arange(len(evidence.y), device=evidence.y.device)
     best_score = torch.full_like(start.cost, torch.inf)
-    for _ in range(min(search.limit, 2 * _MANY_POINTS)):
+    for _ in range(min(search.limit, attempt.most_points)):
         # Branch. A scene is finished when its leading rival leaves no peak that is worth a fit.
         branches, ratios = _branch(search, _repeated(evidence, len(rivals.cost) // len(scenes)), rivals)
         going = true_indices(ratios.view(len(scenes), -1)[:, 0] > search.candidate_threshold)
