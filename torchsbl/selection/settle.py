@@ -18,6 +18,7 @@ from torchsbl.selection.group import MAX_GHOST_SHARE, GhostFinder, SceneGroup
 from torchsbl.selection.joint_model import JointModel, JointSearch
 from torchsbl.selection.pair_test import resolve_pairs
 from torchsbl.solver.coherence import coherent
+from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.problem import Problem
 from torchsbl.solver.significance import FINAL_TOLERANCE
 from torchsbl.solver.state import State
@@ -70,15 +71,15 @@ def settle(group: SceneGroup, find_ghosts: GhostFinder | None) -> tuple[SceneGro
                 waiting[scenes[rows]] = False
 
     for scenes, problem, points in _batches_of_similar_order(group, waiting):
-        pruned = _prune(group.search, problem, points)
+        pruned, is_coherent = _prune(group.search, problem, points)
         part = Settled(scenes, pruned, pruned, ghosts=_ghosts(find_ghosts, pruned, has_ghosts[scenes]))
         # Ghosts are coherent with their parents, which does not make the echoes coherent.
-        rows = true_indices(coherent(pruned.posterior, among=None if part.ghosts is None else ~part.ghosts))
+        echoes = None if part.ghosts is None else ~part.ghosts
+        rows = true_indices(is_coherent | coherent(pruned.posterior, among=echoes))
         if len(rows):
             fit, reported, extra_covariance = _refit_coherent_scenes(group.search, problem, pruned, rows)
-            part = Settled(
-                scenes, fit, reported, extra_covariance, _ghosts(find_ghosts, fit, has_ghosts[scenes])
-            )
+            ghosts = _ghosts(find_ghosts, fit, has_ghosts[scenes])
+            part = Settled(scenes, fit, reported, extra_covariance, ghosts)
         parts.append(part)
 
     state = group.state
@@ -119,14 +120,35 @@ def _only_ghosts_need_settling(search: JointSearch, fit: Fit, ghosts: Tensor) ->
     return ghosts.any(1) & ~has_faint_echo & ~coherent(fit.posterior, among=~ghosts)
 
 
-def _prune(search: JointSearch, problem: Problem, state: State) -> Fit:
-    """Fit to the final tolerance, and remove the points that the rest of the model can replace."""
+def _prune(search: JointSearch, problem: Problem, state: State) -> tuple[Fit, Tensor]:
+    """Fit to the final tolerance, and remove the points that the rest of the model can replace.
+
+    Returns:
+        The fit, and the scenes [batch] that were left as they are, because their echoes are clearly coherent.
+        `_refit_coherent_scenes` prunes those under the prior that suits them.
+    """
     model = search.model
     if model.has_free_parameters:
         # Refitting the disturbances after each removal would be slow, so they are fitted once and then held.
         state, _ = model.alternate(problem, state, FINAL_TOLERANCE)
         search = search.using(model.holding())
-    return model.evaluate(problem, *search.prune(problem, state))
+    is_coherent = _clearly_coherent(search, problem, state)
+    if not is_coherent.any():
+        return model.evaluate(problem, *search.prune(problem, state)), is_coherent
+    rows = true_indices(~is_coherent)
+    if len(rows):
+        state = state.updated(rows, search.prune(problem.select(rows), state.select(rows).packed())[0])
+    return model.evaluate(problem, state), is_coherent
+
+
+def _clearly_coherent(search: JointSearch, problem: Problem, state: State) -> Tensor:
+    """Mark the scenes [batch] of several snapshots with coherent points that are neither faint nor ghosts."""
+    if problem.snapshots == 1:
+        return torch.zeros_like(state.converged)
+    evidence = Evidence.of(search.model.apply(problem, state))
+    posterior = evidence.posterior(state.coords, state.active, state.prior_precision)
+    is_strong = posterior.energies > MAX_GHOST_SHARE * posterior.energies.amax(1, keepdim=True)
+    return coherent(posterior, among=is_strong & ~search.faint_points(posterior))
 
 
 def _refit_coherent_scenes(
