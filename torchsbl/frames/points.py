@@ -134,6 +134,16 @@ def fit_points(patches: Patches, start: Tensor, threshold: float, max_points: in
         return PatchPoints(
             start, start.diag_embed(), none.to(patches.y), none, zero, zero, patches.y, none[:, 0]
         )
+    points = _grow_points(patches, start, threshold, max_points)
+    # The model error in the noise would shrink the posterior amplitudes, so use least squares.
+    fit = patches.evidence().posterior(points.coords, points.active, None)
+    return replace(
+        points, amplitudes=fit.mean[..., 0], residual=patches.dictionary.by_channel(fit.residual[:, 0])
+    )
+
+
+def _grow_points(patches: Patches, start: Tensor, threshold: float, max_points: int) -> PatchPoints:
+    """Do as `fit_points`, but leave the amplitudes and the residual as the posterior gives them."""
     sample_count, penalty = patches.sample_count, float(detection_penalty(threshold, 1))
     max_noise = patches.thermal_noise + sample_count * _ALWAYS_REAL_SHARE / threshold
     patches = replace(patches, noise=patches.noise.minimum(max_noise))
@@ -248,10 +258,8 @@ def _read_points(state: State, posterior: Posterior, penalty: float) -> PatchPoi
     step = joint.bmm(posterior.negative_gradient()[..., None]).view(state.coords.mT.shape).mT
     coords = state.coords + step.where(step.abs().amax((1, 2), keepdim=True) < _MAX_LAST_STEP, 0.0)
     covariance = per_point_blocks(joint, count) / posterior.noise[:, None, None, None]
-    # The model error in the noise would shrink the posterior amplitudes, so use least squares.
-    least_squares = posterior.evidence.posterior(coords, state.active, None)
-    per_point = coords, covariance, least_squares.mean[..., 0], state.active
+    per_point = coords, covariance, posterior.mean[..., 0], state.active
     dictionary = posterior.evidence.dictionary
     assert isinstance(dictionary, PatchDictionary)
-    residual = dictionary.by_channel(least_squares.residual[:, 0])
+    residual = dictionary.by_channel(posterior.residual[:, 0])
     return PatchPoints(*per_point, cost, posterior.noise, residual, torch.zeros_like(state.converged))

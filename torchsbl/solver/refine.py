@@ -208,8 +208,7 @@ def _keep_better(current: _Iterate | None, trial: _Iterate) -> tuple[_Iterate, T
         return trial, None
     is_rejected = ~is_accepted & (current.cost != torch.inf)
     rejected = true_indices(is_rejected)
-    pairs = zip(trial, current, strict=True)
-    return _Iterate(*(new.index_copy(0, rejected, old[rejected]) for new, old in pairs)), is_rejected
+    return update_each(trial, rejected, select_each(current, rejected)), is_rejected
 
 
 def _next_damping(damping: Tensor | None, is_rejected: Tensor | None, dtype: torch.dtype) -> Tensor | None:
