@@ -4,7 +4,7 @@ An atom, the echo of one point, is a = s ⊗ t: a space factor s over S channels
 samples. Inner products factor as ⟨a, a′⟩ = ⟨s, s′⟩ ⟨t, t′⟩, which takes S + T operations in place of S · T.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -35,11 +35,11 @@ class Atoms:
 
     def masked(self, active: Tensor) -> "Atoms":
         """Set the columns of the points that are not `active` [batch, K] to zero."""
-        return replace(self, space=self.space * active[:, None, :, None])
+        return Atoms(self.space * active[:, None, :, None], self.time, self.tied)
 
     def whitened(self, whitening: Whitening) -> "Atoms":
         """Apply the whitening matrix to every atom and slope."""
-        return replace(self, space=whitening.whiten_space(self.space), time=whitening.whiten_time(self.time))
+        return Atoms(whitening.whiten_space(self.space), whitening.whiten_time(self.time), self.tied)
 
     def gram(self) -> Tensor:
         """Return the inner products ⟨column i, column j⟩, with column i conjugated, [batch, C, C]."""

@@ -181,8 +181,11 @@ def _attempts(evidence: Evidence) -> Iterator[_Attempt]:
         # On a small array, coherent echoes can cancel on their main lobes and add on their sidelobes. The
         # first peaks are then all false, and the point that corrects them lies nearest to an echo.
         yield _Attempt(_NARROW, fewest_points=3, keeps_weakest=True)
-    # The narrow search often finds all echoes and a point or two more, which cost much less to prune.
-    yield _Attempt(_WIDE, _MANY_POINTS + 1, most_points=2 * _MANY_POINTS, prunes_first=True)
+    # The narrow search often finds all echoes and a point or two more, which cost much less to prune. If
+    # just `_MANY_POINTS` remain, they are nearly always right, unless so many could fit any samples.
+    could_fit_anything = _OVERFITTED_SHARE * evidence.y.shape[3] <= _MANY_POINTS
+    fewest_points = _MANY_POINTS if could_fit_anything else _MANY_POINTS + 1
+    yield _Attempt(_WIDE, fewest_points, most_points=2 * _MANY_POINTS, prunes_first=True)
 
 
 def _usable_time_samples(evidence: Evidence) -> Tensor:

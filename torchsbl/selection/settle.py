@@ -78,8 +78,9 @@ def settle(group: SceneGroup, find_ghosts: GhostFinder | None) -> tuple[SceneGro
         rows = true_indices(is_coherent | coherent(pruned.posterior, among=echoes))
         if len(rows):
             fit, reported, extra_covariance = _refit_coherent_scenes(group.search, problem, pruned, rows)
-            ghosts = _ghosts(find_ghosts, fit, has_ghosts[scenes])
-            part = Settled(scenes, fit, reported, extra_covariance, ghosts)
+            part = Settled(
+                scenes, fit, reported, extra_covariance, _ghosts(find_ghosts, fit, has_ghosts[scenes])
+            )
         parts.append(part)
 
     state = group.state

@@ -192,7 +192,8 @@ class Posterior:
     @cached_property
     def noise(self) -> Tensor:
         """σ² [batch]: as given, or the value that maximises the evidence."""
-        return self._noise(self.misfit, self.evidence.observed)
+        known = self.evidence.noise
+        return (self.misfit / self.evidence.observed).clamp_min(NOISE_FLOOR) if known is None else known
 
     @cached_property
     def cost(self) -> Tensor:
@@ -223,16 +224,12 @@ class Posterior:
 
         Each point uses up `axes` real coordinates and one complex amplitude for each snapshot.
         """
-        evidence, used = self.evidence, self.determination.sum(-1)
-        return self._residual_noise(evidence.observed.sub(used, alpha=evidence.snapshots + axes / 2))
+        return self._residual_noise(self.misfit.new_full((), self.evidence.snapshots + axes / 2))
 
     def mackay_update(self) -> Tensor:
         """Return the prior precisions [batch, K] after MacKay's fixed-point update of powers and noise."""
         looks, samples = self.evidence.looks, self.evidence.samples
-        noise = self._residual_noise(
-            self.evidence.observed.addcmul(self.determination.sum(-1), looks, value=-1)
-        )
-        spread = (looks * noise)[:, None] * self.determination
+        spread = (looks * self._residual_noise(looks))[:, None] * self.determination
         energies = safe_divisor(self.energies, most=_MAX_POWER * self.evidence.snapshots)
         # The upper limit keeps a point 60 dB below the noise at the least, from where it can still recover.
         return (spread / energies).clamp(MIN_PRIOR_PRECISION * samples, MIN_PRIOR_PRECISION**-0.5 * samples)
@@ -344,15 +341,16 @@ class Posterior:
         """
         return torch.linalg.solve_triangular(self.information, gradients, upper=False).square().sum(1)
 
-    def _residual_noise(self, freedom: Tensor) -> Tensor:
-        """Return the given noise variance, or else the residual's energy over its degrees of `freedom`."""
-        prior_misfit = torch.linalg.vecdot(self.prior_precision, self.energies)
-        return self._noise(self.misfit - prior_misfit, freedom.clamp_min(0.5))
+    def _residual_noise(self, per_point: Tensor) -> Tensor:
+        """Return the given noise variance, or else the residual's energy over its degrees of freedom.
 
-    def _noise(self, misfit: Tensor, freedom: Tensor | int) -> Tensor:
-        """Return the given noise variance, or else `misfit` over the degrees of `freedom`."""
-        known = self.evidence.noise
-        return (misfit / freedom).clamp_min(NOISE_FLOOR) if known is None else known
+        A point that the data fully determine takes `per_point` of those, which broadcasts to [batch].
+        """
+        if self.evidence.noise is not None:
+            return self.evidence.noise
+        freedom = self.evidence.observed.addcmul(self.determination.sum(-1), per_point, value=-1)
+        residual_energy = self.misfit - torch.linalg.vecdot(self.prior_precision, self.energies)
+        return (residual_energy / freedom.clamp_min(0.5)).clamp_min(NOISE_FLOOR)
 
 
 def _inverse(factor: Tensor) -> Tensor:
