@@ -24,6 +24,8 @@ _MOST_JAMMERS = 2
 # Any fault of a strong echo also looks like noise from that echo's direction. The score is reduced to this
 # share, so that the fault's own model is tried first.
 _SCORE_SHARE = 0.5
+# Echoes in one beam look white once they are about as many as the snapshots, and a beam often holds a few.
+_SNAPSHOTS_TO_TELL = 5
 
 
 class SpatialCovariance(NamedTuple):
@@ -97,15 +99,25 @@ class Interference(Disturbance[SpatialCovariance]):
         values = values.clamp_min(1e-14 * values[:, :1]).clamp_min(torch.finfo(values.dtype).tiny)
         return fit.state.with_fitted(self, SpatialCovariance(vectors, _truncate_to_best_rank(fit, values)))
 
+    def may_hide_echoes(self, fit: Fit) -> Tensor:
+        """Mark the scenes with a component that is not white, and all if the snapshots are too few to tell."""
+        return self._holds_echo(fit) | (fit.evidence.snapshots < _SNAPSHOTS_TO_TELL)
+
     def report(self, fit: Fit, solution: Solution) -> Solution:
-        """Flag a component that is not white over snapshots and time. It is an echo that no point fits."""
+        """Flag a component that is an echo which no point fits."""
+        status = solution.status.masked_fill(self._holds_echo(fit), Status.MODEL_MISMATCH)
+        return with_findings(
+            replace(solution, status=status), interference=(self.parameters(fit.state).values - 1).mean(-1)
+        )
+
+    def _holds_echo(self, fit: Fit) -> Tensor:
+        """Mark the scenes [batch] with a component that is not white over snapshots and time."""
         vectors, values = self.parameters(fit.state)
         beams = (vectors.mH[:, None] @ fit.free.residual).detach().transpose(1, 2).flatten(0, 1)
         columns, time_samples = beams.shape[1:]
         largest = largest_eigenvalue(beams @ beams.mH).view_as(values) / fit.free.noise[:, None]
         is_echo = (values > 1) & (largest > eigenvalue_threshold(fit.evidence.snapshots, time_samples))
-        status = solution.status.masked_fill(is_echo.any(-1) & (columns > 1), Status.MODEL_MISMATCH)
-        return with_findings(replace(solution, status=status), interference=(values - 1).mean(-1))
+        return is_echo.any(-1) & (columns > 1)
 
 
 def _score_eigenvalues(fit: Fit) -> Tensor:
