@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
-import torch
 from torch import Tensor
 
 from torchsbl.disturbance.fit import Fit
@@ -35,7 +34,7 @@ class Disturbance(ABC, Generic[P]):
     1. Once, on the raw samples: `detect` and `needs_snapshots`.
     2. On each settled fit that lacks the disturbance: `score`.
     3. When the disturbance joins a model, by detection or on trial: `initial_parameters`, and after the first
-       search under that model, `other_starts`. At the end of a trial: `may_hide_echoes`.
+       search under that model, `other_starts`.
     4. In every evaluation of the evidence: `apply`. In every cycle of a fit: `update`.
     5. On the final fit, again after ghosts are dropped, and again for gradients: `report`. It must therefore
        be repeatable and differentiable.
@@ -75,13 +74,6 @@ class Disturbance(ABC, Generic[P]):
     def other_starts(self, problem: Problem, state: State) -> Iterator["OtherStart"]:
         """Offer further starts, in case the first search has ended in a local optimum at `state`."""
         yield from ()
-
-    def may_hide_echoes(self, fit: Fit) -> Tensor:
-        """Mark the scenes [batch] in which the fitted disturbance could be several echoes that lack points.
-
-        By default that is so with one time sample, where a parameter for each channel can fit any echo.
-        """
-        return torch.full_like(fit.state.converged, fit.problem.y.shape[3] == 1)
 
     @abstractmethod
     def apply(self, problem: Problem, state: State) -> Problem:

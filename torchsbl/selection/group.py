@@ -50,23 +50,15 @@ class SceneGroup:
     def model(self) -> JointModel:
         return self.search.model
 
-    def select(self, scenes: Tensor) -> "SceneGroup":
-        """Return the scenes at the places `scenes` [n] within this group."""
-        problem, state = self.problem.select(scenes), self.state.select(scenes).packed()
-        return select_fields(self, scenes, problem=problem, state=state)
-
     @property
     def awaits_points(self) -> Tensor:
         """The scenes [batch] that were cut short by an allowance which can still be raised."""
         return self.cut_short & (self.search.limit < self.max_points)
 
-    def grown_to(self, limit: int) -> "SceneGroup":
-        """Raise the allowance to `limit` points, or to `max_points` if that is less, and grow the points."""
-        # The strong echoes are fitted by now, so further peaks are seldom sidelobes, and each fit is costly.
-        limit, threshold = min(limit, self.max_points), self.search.detection_threshold
-        search = replace(self.search, limit=limit, addition_threshold=threshold)
-        state, cut_short = search.grow(self.problem, self.state)
-        return replace(self, search=search, state=state, cut_short=cut_short)
+    def select(self, scenes: Tensor) -> "SceneGroup":
+        """Return the scenes at the places `scenes` [n] within this group."""
+        problem, state = self.problem.select(scenes), self.state.select(scenes).packed()
+        return select_fields(self, scenes, problem=problem, state=state)
 
     def with_disturbances(self, disturbances: tuple[AnyDisturbance, ...]) -> "SceneGroup":
         """Return the same points under other `disturbances`. New ones get their initial parameters."""

@@ -129,4 +129,9 @@ def _raise_allowance(group: SceneGroup, eligible: Tensor) -> tuple[list[SceneGro
     is_extended = group.awaits_points & eligible
     if not is_extended.any():
         return [], is_extended
-    return [group.select(true_indices(is_extended)).grown_to(2 * group.search.limit)], is_extended
+    part = group.select(true_indices(is_extended))
+    # The strong echoes are fitted by now, so further peaks are seldom sidelobes, and each fit is costly.
+    limit = min(part.max_points, 2 * part.search.limit)
+    search = replace(part.search, limit=limit, addition_threshold=part.search.detection_threshold)
+    state, cut_short = search.grow(part.problem, part.state)
+    return [replace(part, search=search, state=state, cut_short=cut_short)], is_extended

@@ -41,7 +41,11 @@ class CandidateScores(NamedTuple):
 def score_disturbances(
     candidates: tuple[AnyDisturbance, ...], group: SceneGroup, settled: list[Settled]
 ) -> CandidateScores:
-    """Score the `candidates` that each scene has not used, on the residuals of the `settled` fits."""
+    """Score the `candidates` that each scene has not used, on the residuals of the `settled` fits.
+
+    If a scene was cut short although all its points look like echoes, the residual holds further echoes,
+    which a disturbance would absorb. Its scores are zero until it has the points for them.
+    """
     slots = group.state.active.shape[1]
     nats = group.state.cost.new_zeros(group.used.shape)
     replaces = group.used.new_zeros(len(nats), slots, len(candidates))
@@ -57,7 +61,21 @@ def score_disturbances(
         scores = _rescore_without_faint_points(candidates, group.search, fit, available, scores)
         nats[scenes] = scores.nats
         replaces[scenes] = pad_slots(scores.replaces, slots)
-    return CandidateScores(nats, replaces)
+    scores = CandidateScores(nats, replaces)
+    if candidates and group.awaits_points.any():
+        nats[group.awaits_points & ~_imitates_disturbance(scores, group, settled)] = 0.0
+    return scores
+
+
+def _imitates_disturbance(scores: CandidateScores, group: SceneGroup, settled: list[Settled]) -> Tensor:
+    """Mark the scenes [batch] with ghosts, or with points that their best candidate would explain instead."""
+    best = scores.nats.argmax(1)
+    points = scores.replaces[torch.arange(len(best), device=best.device), :, best] & group.state.active
+    imitates = points.any(1)
+    for part in settled:
+        if part.ghosts is not None:
+            imitates[part.scenes] |= part.ghosts.any(1)
+    return imitates
 
 
 def _score_residual(candidates: tuple[AnyDisturbance, ...], fit: Fit, available: Tensor) -> CandidateScores:
@@ -148,8 +166,9 @@ def _possible_causes_of_ghosts(
         # A fault that is not yet modelled biases the fits of the others, and the ghosts absorb that bias too.
         # With several faults, no one candidate need explain most of the ghosts.
         return available
-    can_grow = group.search.limit < group.max_points
-    may_end_well = torch.where(group.cut_short[part.scenes], can_grow, ~is_mismatched(part.fit))
+    may_end_well = group.awaits_points[part.scenes] | ~(
+        group.cut_short[part.scenes] | is_mismatched(part.fit)
+    )
     is_strong = part.fit.energies > MAX_GHOST_SHARE * part.fit.energies.amax(1, keepdim=True)
     are_recognised = part.ghosts.any(1) & ~coherent(part.fit.posterior, among=is_strong & ~part.ghosts)
     rows = true_indices(are_recognised & may_end_well)

@@ -36,9 +36,6 @@ def try_disturbances(
     Candidates of one class are variants of one disturbance, such as clutter of several spreads. Tied variants
     are tried in their listed order. Once one has won, the others are tried while each beats the last.
 
-    In a scene that was cut short, a disturbance may win only by absorbing the echoes that lack points. If it
-    could have done so, it must also beat the old model with all the points that are allowed.
-
     Args:
         candidates: the disturbances that `scores` refers to.
         group: the scenes, with their settled points.
@@ -46,7 +43,7 @@ def try_disturbances(
         scores: only candidates with a positive score are tried.
 
     Returns:
-        The scenes that a trial has improved, in groups under their new models, and their mask [batch].
+        The scenes that accepted a disturbance, in groups under their new models, and their mask [batch].
     """
     untried = scores.nats
     if not (untried > 0).any():
@@ -57,7 +54,6 @@ def try_disturbances(
     same_class = group.used.new_tensor([[type(a) is type(b) for a in candidates] for b in candidates])
     trials: list[tuple[Tensor, SceneGroup]] = []
     best_trial = torch.full_like(group.indices, _NO_TRIAL)  # each scene's place in `trials`
-    is_doubtful = torch.zeros_like(group.cut_short)  # whether its disturbance may hide echoes
 
     while (untried > 0).any():
         highest, choice = untried.max(1)
@@ -68,23 +64,14 @@ def try_disturbances(
         for index in choice[has_candidate].unique().tolist():
             scenes = true_indices(has_candidate & (choice == index))
             start = replace(group, state=group.state.without(scores.replaces[..., index])).select(scenes)
-            trial, fit = _run_trial(candidates, start, index)
-            score = model_score(trial.search, fit)
+            trial, score = _run_trial(candidates, start, index)
             wins = score < best_score[scenes]
             # After a win only the winner's variants remain. After a loss that follows a win, nothing does.
             has_no_winner = (best_trial[scenes] == _NO_TRIAL)[:, None]
             untried[scenes] *= torch.where(wins[:, None], same_class[index], has_no_winner)
             winners = scenes[wins]
             best_trial[winners], best_score[winners] = len(trials), score[wins]
-            is_doubtful[winners] = candidates[index].may_hide_echoes(fit)[wins]
             trials.append((scenes, trial))
-
-    scenes = true_indices(is_doubtful & group.awaits_points)
-    if len(scenes):
-        trial = group.select(scenes).grown_to(group.max_points)
-        score = model_score(trial.search, trial.model.evaluate(trial.problem, trial.state))
-        best_trial[scenes[score < best_score[scenes]]] = len(trials)
-        trials.append((scenes, trial))
 
     accepted = []
     for number, (scenes, trial) in enumerate(trials):
@@ -138,8 +125,8 @@ def try_other_starts(
 
 def _run_trial(
     candidates: tuple[AnyDisturbance, ...], group: SceneGroup, index: int
-) -> tuple[SceneGroup, Fit]:
-    """Search `group` again with the candidate at `index` in its model. Return it and its fit."""
+) -> tuple[SceneGroup, Tensor]:
+    """Search `group` again with the candidate at `index` in its model. Return it and its `model_score`."""
     candidate = candidates[index]
     joined = sorted((*group.model.disturbances, candidate), key=lambda d: candidates.index(d.catalogue_entry))
     group = group.with_disturbances(tuple(joined))
@@ -147,7 +134,8 @@ def _run_trial(
     grown = search.grow(problem, _trial_start(group, candidate))
     state, cut_short = try_other_starts(search, problem, candidate, grown)
     used = group.used.index_fill(1, group.indices.new_tensor([index]), True)
-    return replace(group, state=state, cut_short=cut_short, used=used), search.model.evaluate(problem, state)
+    score = model_score(search, search.model.evaluate(problem, state))
+    return replace(group, state=state, cut_short=cut_short, used=used), score
 
 
 def _trial_start(group: SceneGroup, candidate: AnyDisturbance) -> State:

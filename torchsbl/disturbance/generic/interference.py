@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchsbl._core.batching import true_indices
-from torchsbl._core.linalg import diagonal
 from torchsbl.disturbance.fit import Fit
 from torchsbl.disturbance.interface import Disturbance, OtherStart, with_findings
 from torchsbl.disturbance.scoring import DisturbanceScore, subspace_score
@@ -24,8 +23,6 @@ _MOST_JAMMERS = 2
 # Any fault of a strong echo also looks like noise from that echo's direction. The score is reduced to this
 # share, so that the fault's own model is tried first.
 _SCORE_SHARE = 0.5
-# Echoes in one beam look white once they are about as many as the snapshots, and a beam often holds a few.
-_SNAPSHOTS_TO_TELL = 5
 
 
 class SpatialCovariance(NamedTuple):
@@ -99,25 +96,15 @@ class Interference(Disturbance[SpatialCovariance]):
         values = values.clamp_min(1e-14 * values[:, :1]).clamp_min(torch.finfo(values.dtype).tiny)
         return fit.state.with_fitted(self, SpatialCovariance(vectors, _truncate_to_best_rank(fit, values)))
 
-    def may_hide_echoes(self, fit: Fit) -> Tensor:
-        """Mark the scenes with a component that is not white, and all if the snapshots are too few to tell."""
-        return self._holds_echo(fit) | (fit.evidence.snapshots < _SNAPSHOTS_TO_TELL)
-
     def report(self, fit: Fit, solution: Solution) -> Solution:
-        """Flag a component that is an echo which no point fits."""
-        status = solution.status.masked_fill(self._holds_echo(fit), Status.MODEL_MISMATCH)
-        return with_findings(
-            replace(solution, status=status), interference=(self.parameters(fit.state).values - 1).mean(-1)
-        )
-
-    def _holds_echo(self, fit: Fit) -> Tensor:
-        """Mark the scenes [batch] with a component that is not white over snapshots and time."""
+        """Flag a component that is not white over snapshots and time. It is an echo that no point fits."""
         vectors, values = self.parameters(fit.state)
         beams = (vectors.mH[:, None] @ fit.free.residual).detach().transpose(1, 2).flatten(0, 1)
         columns, time_samples = beams.shape[1:]
         largest = largest_eigenvalue(beams @ beams.mH).view_as(values) / fit.free.noise[:, None]
         is_echo = (values > 1) & (largest > eigenvalue_threshold(fit.evidence.snapshots, time_samples))
-        return is_echo.any(-1) & (columns > 1)
+        status = solution.status.masked_fill(is_echo.any(-1) & (columns > 1), Status.MODEL_MISMATCH)
+        return with_findings(replace(solution, status=status), interference=(values - 1).mean(-1))
 
 
 def _score_eigenvalues(fit: Fit) -> Tensor:
@@ -151,22 +138,7 @@ def _score_fullest_beam(fit: Fit) -> DisturbanceScore | None:
         return None
     nats, replaces = subspace_score(fit, beam_energy, fit.samples_per_channel, inside, fit.evidence.looks)
     penalty = _rank_penalty(torch.ones_like(fit.state.count), direction.shape[2])
-    return DisturbanceScore(
-        _SCORE_SHARE * (nats - penalty - _cost_of_other_directions(fit, replaces)), replaces
-    )
-
-
-def _cost_of_other_directions(fit: Fit, points: Tensor) -> Tensor:
-    """Return the least nats [batch] that the echo of `points` [batch, K] costs beyond its main direction.
-
-    Points that imitate a jammer add up to one direction. Real echoes in one beam do not, and as noise their
-    other directions would need a variance of their own.
-    """
-    posterior, samples = fit.free.posterior, fit.samples_per_channel
-    space, time = posterior.atoms.space[:, 0] * points[..., None], posterior.atoms.time[:, 0]
-    scatter = space.mH @ (posterior.moment * (time.conj() @ time.mT)) @ space
-    other_energy = (diagonal(scatter).sum(-1) - largest_eigenvalue(scatter)).clamp_min(0.0)
-    return samples * (other_energy / (samples * fit.free.noise)).log1p()
+    return DisturbanceScore(_SCORE_SHARE * (nats - penalty), replaces)
 
 
 def _expected_covariance(fit: Fit) -> Tensor:
