@@ -8,22 +8,22 @@ from torchsbl.model.atoms import Atoms
 from torchsbl.solver.coherence import correlation
 
 
-def fullest_beam(atoms: Atoms) -> tuple[Tensor, Tensor]:
-    """Find the half-power beam, centred on a point, that holds the most points.
+def fullest_beam(atoms: Atoms, edge: float = 0.5) -> tuple[Tensor, Tensor]:
+    """Find the beam, centred on a point, that holds the most points. It ends at the share `edge` of its power.
 
     Returns:
         The points in it, [batch, K], and its space factor with unit norm, [batch, 1, S].
     """
-    beams = same_beam(atoms)
+    beams = same_beam(atoms, edge)
     fullest = beams.sum(-1).argmax(-1, keepdim=True)
     direction = take_slots(atoms.space[:, 0], fullest)
     return take_slots(beams, fullest)[:, 0], direction * safe_divisor(energy(direction)).rsqrt()[..., None]
 
 
-def same_beam(atoms: Atoms) -> Tensor:
-    """Mark the pairs of points [batch, K, K] that lie within each other's half-power beam."""
+def same_beam(atoms: Atoms, edge: float = 0.5) -> Tensor:
+    """Mark the pairs of points [batch, K, K] in each other's beam, down to the share `edge` of its power."""
     space = atoms.space[:, 0]
-    return correlation(space @ space.mH) > 0.5
+    return correlation(space @ space.mH) > edge
 
 
 def same_time_factor(atoms: Atoms) -> Tensor:

@@ -23,6 +23,9 @@ _MOST_JAMMERS = 2
 # Any fault of a strong echo also looks like noise from that echo's direction. The score is reduced to this
 # share, so that the fault's own model is tried first.
 _SCORE_SHARE = 0.5
+# The squared correlation of the space factors of points that imitate one jammer. They lie within an eighth of a
+# cell of its direction, whereas the echoes of a dense scene fill the whole beam.
+_SAME_DIRECTION = 0.95
 
 
 class SpatialCovariance(NamedTuple):
@@ -50,7 +53,7 @@ class Interference(Disturbance[SpatialCovariance]):
     because otherwise a jammer is one more source.
 
     Score: the eigenvalues of the residual's scatter matrix that are too large for white noise. If many points
-    share one beam, they may have fitted the jammer, so that beam is scored too.
+    share one direction, they may have fitted the jammer, so that direction is scored too.
 
     Fit: R holds the principal components of the scatter matrix. The rank is the one with the best penalised
     likelihood (Wax and Kailath, 1985).
@@ -124,8 +127,8 @@ def _score_eigenvalues(fit: Fit) -> Tensor:
 
 
 def _score_fullest_beam(fit: Fit) -> DisturbanceScore | None:
-    """Score a jammer in the beam with the most points, or return None if none can hide there."""
-    inside, direction = fullest_beam(fit.posterior.atoms)
+    """Score a jammer in the direction of the most points, or return None if none can hide there."""
+    inside, direction = fullest_beam(fit.posterior.atoms, _SAME_DIRECTION)
     count = inside.sum(-1, keepdim=True)
     beam_energy = (direction.conj() @ fit.free.scatter @ direction.mT).real[:, 0, 0]
     # A point that fits noise takes less of it than it leaves in the beam, unless the points there have half
