@@ -11,6 +11,7 @@ STREET = Scene(
 MOVERS = Scene(Scattered((5, 5), (4.0, 29.0)), Fixed())
 SOURCES = Scene(Fixed(aoa=(0.35, -0.58)), Fixed(), scnr_db=None, snapshots=256, pulses=1)
 BEAM = Scattered((5, 5), (4.0, 29.0), aoa=(-0.7, -0.6))
+DENSE = Scene(Scattered((14, 14), (4.0, 29.0)), Scattered((4, 4), (0.0, 0.0)), pulses=32)
 FOUR = Fixed(aoa=(-0.8, -0.2, 0.3, 0.9))
 DEAD = Faults(dead_channels=(2,))
 
@@ -18,6 +19,15 @@ SCENES = {
     "close": (PAPER, Scene.close()),
     "one snapshot": (PAPER, MOVERS.replace(snapshots=1)),
     "one beam": (PAPER, Scene(BEAM, Fixed(), snapshots=1)),
+    "eight in a beam": (
+        PAPER,
+        Scene(Scattered((8, 8), (4.0, 29.0), aoa=(-0.7, -0.5)), Fixed(), coherent=True, pulses=24),
+    ),
+    "close and coherent": (PAPER, Scene.close().replace(coherent=True)),
+    "coherent beam": (PAPER, Scene(BEAM, Fixed(), coherent=True, scnr_db=-10.0)),
+    "dense": (PAPER, DENSE),
+    "dense in two snapshots": (PAPER, DENSE.replace(snapshots=2, scnr_db=10.0)),
+    "coupling": (PAPER, STREET.replace(direct_path_db=None, model_errors=ModelErrors("coupling", -20.0))),
     "short": (PAPER, Scene(Scattered((3, 3), (4.0, 29.0)), Fixed(), snapshots=1, pulses=8, scnr_db=3.0)),
     "sparse": (SPARSE, MOVERS.replace(snapshots=1, scnr_db=-8.0)),
     "four of five": (FIVE, SOURCES.replace(targets=FOUR, snapshots=20, target_power_db=15.0)),

@@ -6,9 +6,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.selection.hard_scenes import SCENES
 from torchsbl import FastSBL
+from torchsbl.selection.beam_search import _attempts
 from torchsbl.simulation import Scene, paper_radar, score, simulate
 from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.scan import Scan
+from torchsbl.solver.state import State
 
 
 class Operations(TorchDispatchMode):
@@ -88,6 +90,18 @@ SAVES_WORK = {
         "selection.settle._only_ghosts_need_settling",
         lambda search, fit, ghosts: ghosts.any(1) & False,
     ),
+    "coherent_echoes_are_pruned_only_under_their_own_prior": (
+        "close and coherent",
+        8,
+        "selection.settle._clearly_coherent",
+        lambda search, problem, state: state.converged & False,
+    ),
+    "a_crowd_is_pruned_before_a_wide_search": (
+        "coherent beam",
+        16,
+        BEAM + "_attempts",
+        lambda evidence: (attempt._replace(prunes_first=False) for attempt in _attempts(evidence)),
+    ),
 }
 
 
@@ -101,6 +115,46 @@ def test_a_heuristic_saves_work_and_loses_no_target(reason):
     assert work < 0.98 * work_without and mistakes <= mistakes_without
 
 
+PREVENTS_MISTAKES = {
+    "a_scene_of_plain_echoes_gets_more_points_before_any_trial": (
+        "dense",
+        4,
+        "selection.screening._imitates_disturbance",
+        lambda scores, group, settled: group.cut_short | True,
+    ),
+    "the_echoes_of_a_whole_beam_are_no_jammer": (
+        "dense in two snapshots",
+        8,
+        "disturbance.generic.interference._SAME_DIRECTION",
+        0.5,
+    ),
+    "the_wide_search_grows_more_points_than_make_a_crowd": (
+        "eight in a beam",
+        6,
+        BEAM + "_attempts",
+        lambda evidence: (attempt._replace(most_points=7) for attempt in _attempts(evidence)),
+    ),
+}
+
+
+@pytest.mark.parametrize("reason", PREVENTS_MISTAKES)
+def test_a_heuristic_prevents_most_mistakes(reason):
+    kind, trials, name, off = PREVENTS_MISTAKES[reason]
+    assert 3 * solve(kind, trials)[1] < solve(kind, trials, [(name, off)])[1]
+
+
 def test_a_point_that_newer_ones_make_redundant_goes_at_once():
     work, _ = solve("one beam", 16)
     assert work < 1400  # it is about 2000 if such points stay until they are pruned
+
+
+@pytest.mark.parametrize(
+    ("counts", "expected"),
+    [([3] * 200 + [5] * 50, 200), ([3] * 100 + [5] * 50, 150), ([20] * 2 + [10] * 12 + [9], 13)],
+)
+def test_scenes_with_few_points_are_fitted_apart_if_that_saves_more_than_a_batch_costs(counts, expected):
+    """Apart, they save 200 (5² − 3²) = 3200, then 1600, then 13 (20² − 10²) = 3900 pairs of slots."""
+    active = torch.arange(max(counts)) < torch.tensor(counts)[:, None]
+    state = State.at(torch.zeros(*active.shape, 1), active.double(), active)
+    scenes = state.smallest(torch.ones(len(counts), dtype=torch.bool))
+    assert sorted(counts[n] for n in scenes) == sorted(counts)[:expected]

@@ -166,9 +166,8 @@ def _possible_causes_of_ghosts(
         # A fault that is not yet modelled biases the fits of the others, and the ghosts absorb that bias too.
         # With several faults, no one candidate need explain most of the ghosts.
         return available
-    may_end_well = group.awaits_points[part.scenes] | ~(
-        group.cut_short[part.scenes] | is_mismatched(part.fit)
-    )
+    cut_short, can_grow = group.cut_short[part.scenes], group.awaits_points[part.scenes]
+    may_end_well = torch.where(cut_short, can_grow, ~is_mismatched(part.fit))
     is_strong = part.fit.energies > MAX_GHOST_SHARE * part.fit.energies.amax(1, keepdim=True)
     are_recognised = part.ghosts.any(1) & ~coherent(part.fit.posterior, among=is_strong & ~part.ghosts)
     rows = true_indices(are_recognised & may_end_well)

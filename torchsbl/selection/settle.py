@@ -5,8 +5,9 @@ a prior that suits them, and tested for a close pair. Ghosts would take most of 
 as it is if only its ghosts need it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -71,17 +72,8 @@ def settle(group: SceneGroup, find_ghosts: GhostFinder | None) -> tuple[SceneGro
                 waiting[scenes[rows]] = False
 
     for scenes, problem, points in _batches_of_similar_order(group, waiting):
-        pruned, is_coherent = _prune(group.search, problem, points)
-        part = Settled(scenes, pruned, pruned, ghosts=_ghosts(find_ghosts, pruned, has_ghosts[scenes]))
-        # Ghosts are coherent with their parents, which does not make the echoes coherent.
-        echoes = None if part.ghosts is None else ~part.ghosts
-        rows = true_indices(is_coherent | coherent(pruned.posterior, among=echoes))
-        if len(rows):
-            fit, reported, extra_covariance = _refit_coherent_scenes(group.search, problem, pruned, rows)
-            part = Settled(
-                scenes, fit, reported, extra_covariance, _ghosts(find_ghosts, fit, has_ghosts[scenes])
-            )
-        parts.append(part)
+        ghosts_in = partial(_ghosts_in, find_ghosts, has_ghosts[scenes])
+        parts.append(_settle_batch(group.search, scenes, problem, points, ghosts_in))
 
     state = group.state
     for part in parts:
@@ -104,9 +96,9 @@ def _has_weak_point(state: State) -> Tensor:
     return (state.active & (power < MAX_GHOST_SHARE * power.amax(1, keepdim=True))).any(1)
 
 
-def _ghosts(find_ghosts: GhostFinder | None, fit: Fit, scenes: Tensor) -> Tensor | None:
-    """Mark the ghosts [batch, K] of the `scenes` [batch]. Return None if no scene is to be tested."""
-    return find_ghosts(fit) & scenes[:, None] if find_ghosts is not None and scenes.any() else None
+def _ghosts_in(find_ghosts: GhostFinder | None, suspects: Tensor, fit: Fit) -> Tensor | None:
+    """Mark the ghosts [batch, K] of the scenes that `suspects` [batch] marks. None stands for none."""
+    return find_ghosts(fit) & suspects[:, None] if find_ghosts is not None and suspects.any() else None
 
 
 def _only_ghosts_need_settling(search: JointSearch, fit: Fit, ghosts: Tensor) -> Tensor:
@@ -119,6 +111,24 @@ def _only_ghosts_need_settling(search: JointSearch, fit: Fit, ghosts: Tensor) ->
         return torch.zeros_like(fit.state.converged)
     has_faint_echo = (search.faint_points(fit.posterior) & ~ghosts).any(1)
     return ghosts.any(1) & ~has_faint_echo & ~coherent(fit.posterior, among=~ghosts)
+
+
+def _settle_batch(
+    search: JointSearch,
+    scenes: Tensor,
+    problem: Problem,
+    state: State,
+    ghosts_in: Callable[[Fit], Tensor | None],
+) -> Settled:
+    """Prune the points of some `scenes`, and refit those whose echoes are coherent."""
+    fit, is_coherent = _prune(search, problem, state)
+    ghosts = ghosts_in(fit)
+    # Ghosts are coherent with their parents, which does not make the echoes coherent.
+    rows = true_indices(is_coherent | coherent(fit.posterior, among=None if ghosts is None else ~ghosts))
+    if not len(rows):
+        return Settled(scenes, fit, fit, ghosts=ghosts)
+    fit, reported, extra_covariance = _refit_coherent_scenes(search, problem, fit, rows)
+    return Settled(scenes, fit, reported, extra_covariance, ghosts_in(fit))
 
 
 def _prune(search: JointSearch, problem: Problem, state: State) -> tuple[Fit, Tensor]:

@@ -9,7 +9,7 @@ from torchsbl.solver.coherence import correlation
 
 
 def fullest_beam(atoms: Atoms, edge: float = 0.5) -> tuple[Tensor, Tensor]:
-    """Find the beam, centred on a point, that holds the most points. It ends at the share `edge` of its power.
+    """Find the beam that is centred on a point and holds the most points. `edge` is as in `same_beam`.
 
     Returns:
         The points in it, [batch, K], and its space factor with unit norm, [batch, 1, S].
@@ -21,7 +21,7 @@ def fullest_beam(atoms: Atoms, edge: float = 0.5) -> tuple[Tensor, Tensor]:
 
 
 def same_beam(atoms: Atoms, edge: float = 0.5) -> Tensor:
-    """Mark the pairs of points [batch, K, K] in each other's beam, down to the share `edge` of its power."""
+    """Mark the pairs of points [batch, K, K] in each other's beam, out to the relative power `edge`."""
     space = atoms.space[:, 0]
     return correlation(space @ space.mH) > edge
 

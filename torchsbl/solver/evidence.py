@@ -128,7 +128,8 @@ class Evidence:
         root = _inverse(factor)
         adjoint, whitened = root.mH.resolve_conj(), root.bmm(projection[:, :count])
         mean = adjoint.bmm(whitened)
-        parts = atoms, active, prior_precision, gram, projection, factor, root, adjoint.bmm(root), mean
+        sigma = adjoint.bmm(root)
+        parts = atoms, active, prior_precision, gram, projection, factor, root, sigma, mean
         if torch.finfo(prior_precision.dtype).eps < NOISE_FLOOR:
             return Posterior(self, *parts, misfit=self.total - energy(whitened, 2))
         # In single precision that difference would be lost in rounding.
@@ -310,9 +311,10 @@ class Posterior:
         The Slepian-Bangs formula adds 2 L Re{ΞᴴΨΣ ⊙ (ΞᴴΨΣ)ᵀ} to `fisher`, which matters for close points.
         """
         batch, size, count = self.coupling.shape
-        left = self.coupling.view(batch, -1, count, 1, count)
-        right = (self.coupling.mT * self.evidence.looks[:, None, None]).reshape(batch, 1, count, -1, count)
-        return self._fisher_products().addcmul(left, right.contiguous(), value=2).view(batch, size, size).real
+        left = self.coupling.view(batch, self.axes, count, 1, count)
+        right = (self.coupling.mT * self.evidence.looks[:, None, None]).contiguous()
+        terms = self._fisher_products().addcmul(left, right.view(batch, 1, count, self.axes, count), value=2)
+        return terms.view(batch, size, size).real
 
     @cached_property
     def information(self) -> Tensor:

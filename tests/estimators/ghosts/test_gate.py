@@ -1,5 +1,7 @@
 """The gate as a module: its files, a user's replacement, and the algebra of the declared error."""
 
+import itertools
+
 import pytest
 import torch
 from torch import nn
@@ -44,6 +46,25 @@ def test_the_order_of_the_axes_and_the_empty_slots_do_not_matter(points):
     trimmed = (feature[:1, :count, :count] for feature in (per_axis.flip(3), per_pair, is_parent))
     torch.testing.assert_close(gate(*trimmed)[0, 1:], log_odds[0, 1:count], atol=1e-3, rtol=1e-3)
     assert count < points.valid.shape[1] and (log_odds[~points.valid] < 0).all()
+
+
+def test_the_mirror_images_agree_with_a_loop_over_the_points(points):
+    energies, variance = points.echoes[0].abs().square().sum(-1), points.variance[0].sum(-1).clamp_min(1e-6)
+    count = int(points.valid[0].sum())
+    # Put point 2 nearly opposite point 1 about point 0.
+    coords = points.gaps[:, :, 0].clone()
+    coords[:, 2] = variance[2].sqrt() - coords[:, 1]
+    points = points._replace(gaps=coords[:, :, None] - coords[:, None])
+    expected = torch.zeros(count, count, 2, dtype=torch.float64)
+    for i, j, k in itertools.permutations(range(count), 3):
+        distance = (coords[0, i] + coords[0, k] - 2 * coords[0, j]).square().sum()
+        in_place = (-0.2 * distance / (variance[i] + variance[k])).exp()
+        in_power = (-(energies[i] / energies[k]).log().square()).exp()
+        expected[i, j] = expected[i, j].maximum(torch.stack([in_place, in_place * in_power]))
+    found = ghost_features(points, torch.float64).per_pair[0, :count, :count, 25:]
+    is_pair = ~torch.eye(count, dtype=torch.bool)
+    assert expected[1, 0, 0] > 0.5
+    torch.testing.assert_close(found[is_pair], expected[is_pair], atol=1e-6, rtol=0)
 
 
 def test_the_test_of_a_declared_error_agrees_with_its_dense_formula(points):

@@ -23,8 +23,8 @@ _MOST_JAMMERS = 2
 # Any fault of a strong echo also looks like noise from that echo's direction. The score is reduced to this
 # share, so that the fault's own model is tried first.
 _SCORE_SHARE = 0.5
-# The squared correlation of the space factors of points that imitate one jammer. They lie within an eighth of a
-# cell of its direction, whereas the echoes of a dense scene fill the whole beam.
+# The squared correlation of the space factors of points that imitate one jammer. They lie within an eighth
+# of a cell of its direction, whereas the echoes of a dense scene fill the whole beam.
 _SAME_DIRECTION = 0.95
 
 

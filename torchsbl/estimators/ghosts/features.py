@@ -150,16 +150,16 @@ def _mirror_images(points: RankedPoints, energies: Tensor) -> tuple[Tensor, Tens
     about_parent = points.gaps.transpose(1, 2)  # [batch, j, i, D]
     lengths = about_parent.square().sum(-1, keepdim=True)
     is_same = torch.eye(energies.shape[1], dtype=torch.bool, device=energies.device)
-    far_lengths = lengths.masked_fill((is_same | ~points.valid[:, None])[..., None], _FAR)
-    # One product gives |a + b|² = 2 a·b + |a|² + |b|² for all i and k. An empty slot, or j itself, is no k.
+    # The mirror image k cannot be an empty slot or the parent j, so those are put far away.
+    lengths_of_k = lengths.masked_fill((is_same | ~points.valid[:, None])[..., None], _FAR)
+    # One matrix product gives |a + b|² = 2 a·b + |a|² + |b|² for the offsets a and b of all i and k.
     ones = torch.ones_like(lengths)
-    distances = (
-        torch.cat([2 * about_parent, lengths, ones], -1) @ torch.cat([about_parent, ones, far_lengths], -1).mT
-    )
+    terms_of_i = torch.cat([2 * about_parent, lengths, ones], -1)
+    distances = terms_of_i @ torch.cat([about_parent, ones, lengths_of_k], -1).mT
     variance = points.variance.sum(-1).clamp_min(_MIN_SQUARED_CELLS)
     # The bell curve is wide, since the parent's own error and the other ghosts displace the pair.
     in_place = scaled(distances, (-0.2 / (variance[:, :, None] + variance[:, None]))[:, None])
-    in_place.clamp_max_(0).diagonal(dim1=2, dim2=3).fill_(-math.inf)  # nor is i itself
+    in_place.clamp_max_(0).diagonal(dim1=2, dim2=3).fill_(-math.inf)  # i is not its own image
     power_gaps = (energies[:, :, None] / energies[:, None]).log().square()
     return in_place.amax(-1).exp().mT, (in_place - power_gaps[:, None]).amax(-1).exp().mT
 
