@@ -297,3 +297,12 @@ def test_a_frame_without_noise(dtype):
 def test_a_radar_that_gives_no_raw_frames_is_refused(changes, cause):
     with pytest.raises(ValueError, match=cause):
         FrameEstimator(FastSBL(RADAR.replace(**changes)), CHIRP)
+
+
+def test_a_radar_that_is_changed_in_place_gets_a_new_setup():
+    radar = RADAR.replace(rx=Array(4, gains=torch.ones(4, dtype=torch.complex128)))
+    estimator, adc = FrameEstimator(FastSBL(radar), CHIRP), frames([(3.0, 20 * BIN, 0.3, 1.0)])
+    before = estimator(adc)
+    radar.rx.calibration.mul_(2)
+    after = estimator(adc)
+    assert float(before.power[0, 0] / after.power[0, 0]) == pytest.approx(4, rel=1e-3)

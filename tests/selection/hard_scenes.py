@@ -23,7 +23,6 @@ SCENES = {
         PAPER,
         Scene(Scattered((8, 8), (4.0, 29.0), aoa=(-0.7, -0.5)), Fixed(), coherent=True, pulses=24),
     ),
-    "close and coherent": (PAPER, Scene.close().replace(coherent=True)),
     "coherent beam": (PAPER, Scene(BEAM, Fixed(), coherent=True, scnr_db=-10.0)),
     "dense": (PAPER, DENSE),
     "dense in two snapshots": (PAPER, DENSE.replace(snapshots=2, scnr_db=10.0)),

@@ -57,6 +57,7 @@ SAVES_WORK = {
     "a_fit_leaves_a_flat_valley": ("clutter", 4, "selection.joint_model._LEAST_GAIN_GROWTH", 1),
     "an_update_may_lose_a_little": ("three faults", 2, "selection.joint_model._ACCEPTED_LOSS", 0.0),
     "a_narrow_search_comes_first": ("one beam", 8, BEAM + "_NARROW", 16),
+    "unpromising_branches_are_not_evaluated": ("coherent beam", 8, BEAM + "_MOST_BRANCHES", 64),
     "a_few_points_in_a_beam_are_no_crowd": ("six pulses", 16, BEAM + "_SMALLEST_CROWD", 1),
     "lobes_differ_only_along_axes_with_high_sidelobes": ("sparse", 6, BEAM + "_HIGH_SIDELOBE", 9.0),
     "lobes_agree_closely_along_the_other_axes": ("sparse", 12, BEAM + "_SAME_COORDINATE", 0.5),
@@ -89,12 +90,6 @@ SAVES_WORK = {
         4,
         "selection.settle._only_ghosts_need_settling",
         lambda search, fit, ghosts: ghosts.any(1) & False,
-    ),
-    "coherent_echoes_are_pruned_only_under_their_own_prior": (
-        "close and coherent",
-        8,
-        "selection.settle._clearly_coherent",
-        lambda search, problem, state: state.converged & False,
     ),
     "a_crowd_is_pruned_before_a_wide_search": (
         "coherent beam",

@@ -69,12 +69,6 @@ def cholesky(matrices: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(matrices).L
 
 
-def small_inverse(matrices: Tensor) -> Tensor:
-    """Invert many `matrices` of about 3 × 3, unchecked. That is several times faster than solving."""
-    inverse: Tensor = torch.linalg.inv_ex(matrices).inverse
-    return inverse
-
-
 def rounding_loading(diagonals: Tensor, plus: Tensor | None = None) -> Tensor:
     """Return the diagonal loading that keeps a rounded Gram matrix with `diagonals` [batch, n] positive.
 

@@ -1,6 +1,7 @@
 """`FrameEstimator`, which runs the stages of this package on frames of any waveform and builds the result."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -26,11 +27,13 @@ from torchsbl.frames.link.snapshots import merge_snapshots
 from torchsbl.frames.patches import Patches
 from torchsbl.frames.points import CANDIDATE_FRACTION
 from torchsbl.frames.units import to_estimate_fields
+from torchsbl.model.module import fingerprint
 from torchsbl.model.radar import Radar
 from torchsbl.model.waveforms import Chirp
 from torchsbl.solver.threshold import peak_threshold
 
 _SAMPLES_AT_ONCE = 2**23  # frames are solved in batches of this many samples, which bounds the memory
+_SETUPS_KEPT = 4  # for as many radars that are served in turn
 _DEAD_GAIN = 0.1  # an element whose amplitude gain is 20 dB down is reported as faulty
 _DEFAULT_SLOTS = 256  # enough for a street, so that the shape of the result seldom varies
 _DEFAULT_FALSE_ALARM = 1e-3  # for an estimator that has no such setting
@@ -244,8 +247,20 @@ def _fmcw_batches(
     for first in range(0, len(frames), size):
         if radar.scene_shape or first == 0:
             frame_radar = radar.for_scenes(torch.tensor(first), adc.shape[:-4])
-            setup = FrameSetup.for_fmcw(frame_radar, chirp, adc.shape[-4], adc.shape[-1], precision, x)
+            values = fingerprint(frame_radar), None if x is None else tuple(x.flatten().tolist())
+            setup = _kept_setup(values, frame_radar, chirp, adc.shape[-4], adc.shape[-1], precision, x)
         yield setup, frames[first : first + size]
+
+
+@functools.lru_cache(maxsize=_SETUPS_KEPT)
+def _kept_setup(
+    values: Hashable, radar: Radar, chirp: Chirp, loops: int, bins: int, dtype: torch.dtype, x: Tensor | None
+) -> FrameSetup:
+    """Return `FrameSetup.for_fmcw`, which the frames of a recording share even if they come one at a time.
+
+    The radar and the code `x` can be changed in place, so their `values` are a part of the cache's key.
+    """
+    return FrameSetup.for_fmcw(radar, chirp, loops, bins, dtype, x)
 
 
 def _check_shape(adc: Tensor, radar: Radar, x: Tensor | None) -> None:

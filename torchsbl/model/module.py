@@ -53,3 +53,11 @@ class Hardware(nn.Module):
         for child in self.children() if recurse else ():
             child._apply(fn if isinstance(child, Hardware) else without_rounding)
         return super()._apply(without_rounding, recurse=False)
+
+
+def fingerprint(hardware: Hardware) -> str:
+    """Return a text that changes whenever a setting, tensor or device of `hardware` or its parts does."""
+    tensors = (*hardware.named_parameters(), *hardware.named_buffers())
+    values = [(name, tensor.device, tensor.dtype, tensor.tolist()) for name, tensor in tensors]
+    settings = [item for part in hardware.modules() for item in vars(part).items() if item[0][0] != "_"]
+    return repr((values, settings))

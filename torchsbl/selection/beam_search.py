@@ -37,6 +37,7 @@ _SAME_COORDINATE = 0.15  # cells: a small part of the main lobe
 _BRANCHES = 4  # successors of each rival: its three best additions and its best split
 # Rivals kept at each order. The narrow search repairs nine scenes in ten, at a fifth of the wide one's cost.
 _NARROW, _WIDE = 3, 16
+_MOST_BRANCHES = 2 * _WIDE  # are evaluated for a scene; the others promise too little to become rivals
 _PRUNING_TOLERANCE = COARSE_TOLERANCE / 4  # nats; the fine fit is left to the next stage
 _VALUES_IN_FLIGHT = 2**23  # bounds the memory of the scenes that are searched together
 
@@ -180,9 +181,11 @@ def _attempts(evidence: Evidence) -> Iterator[_Attempt]:
         yield _Attempt(_NARROW, fewest_points=3, keeps_weakest=True)
     # The narrow search often finds all echoes and a point or two more, which cost much less to prune. If
     # just `_MANY_POINTS` remain, they are nearly always right, unless so many could fit any samples.
-    could_fit_anything = _OVERFITTED_SHARE * evidence.y.shape[3] <= _MANY_POINTS
-    fewest_points = _MANY_POINTS if could_fit_anything else _MANY_POINTS + 1
-    yield _Attempt(_WIDE, fewest_points, most_points=2 * _MANY_POINTS, prunes_first=True)
+    overfitting_count = int(_OVERFITTED_SHARE * evidence.y.shape[3])
+    fewest_points = _MANY_POINTS if overfitting_count <= _MANY_POINTS else _MANY_POINTS + 1
+    # On the way to many echoes, the search may hold two points that later ones make redundant.
+    most_points = min(max(overfitting_count + 2, _MANY_POINTS + 1), 2 * _MANY_POINTS)
+    yield _Attempt(_WIDE, fewest_points, most_points, prunes_first=True)
 
 
 def _usable_time_samples(evidence: Evidence) -> Tensor:
@@ -230,11 +233,14 @@ def _grow_rivals(search: JointSearch, evidence: Evidence, start: State, attempt:
     best_score = torch.full_like(start.cost, torch.inf)
     for _ in range(min(search.limit, attempt.most_points)):
         # Branch. A scene is finished when its leading rival leaves no peak that is worth a fit.
-        branches, ratios = _branch(search, _repeated(evidence, len(rivals.cost) // len(scenes)), rivals)
+        branches, ratios, scores = _branch(
+            search, _repeated(evidence, len(rivals.cost) // len(scenes)), rivals
+        )
         going = true_indices(ratios.view(len(scenes), -1)[:, 0] > search.candidate_threshold)
         if not len(going):
             break
-        rows = torch.arange(len(branches.cost), device=going.device).view(len(scenes), -1)[going]
+        scores = scores.view(len(scenes), -1)
+        rows = _flat_rows(scores, scores.argsort(stable=True)[:, :_MOST_BRANCHES])[going]
         evidence, scenes, branches = evidence.select(going), scenes[going], branches.select(rows.flatten())
 
         # Shortlist the branches by the gain that one scoring step predicts, and refine only those.
@@ -262,8 +268,13 @@ def _grow_rivals(search: JointSearch, evidence: Evidence, start: State, attempt:
     return best
 
 
-def _branch(search: JointSearch, evidence: Evidence, rivals: State) -> tuple[State, Tensor]:
-    """Return `_BRANCHES` successors of each rival, side by side, and each rival's highest power ratio."""
+def _branch(search: JointSearch, evidence: Evidence, rivals: State) -> tuple[State, Tensor, Tensor]:
+    """Give each of n rivals `_BRANCHES` successors.
+
+    Returns:
+        The successors, side by side; each rival's highest power ratio, [n]; and the scores that the power
+        ratios predict for the successors, less the penalty of their new point, [n, `_BRANCHES`].
+    """
     posterior = evidence.posterior(rivals.coords, rivals.active, rivals.prior_precision, slopes=True)
     peaks = search.peaks(posterior, 2 * _BRANCHES)
     coords, prior_precision, added_ratios = candidates_with_refit(rivals, posterior, peaks, _BRANCHES)
@@ -274,7 +285,10 @@ def _branch(search: JointSearch, evidence: Evidence, rivals: State) -> tuple[Sta
     # The split takes the place of each rival's weakest addition.
     last_rows = torch.arange(_BRANCHES - 1, len(branches.cost), _BRANCHES, device=coords.device)
     split, split_ratio = split_point(rivals, posterior, rivals.active)
-    return branches.updated(last_rows, split), split_ratio.maximum(added_ratios[:, 0])
+    ratios = torch.cat([added_ratios[:, :-1], split_ratio[:, None]], 1)
+    gains = evidence.observed[:, None] * (ratios / evidence.samples).log1p()
+    scores = search.score(evidence, replace(rivals, cost=posterior.cost))[:, None] - gains
+    return branches.updated(last_rows, split), ratios.amax(1), scores
 
 
 def _repeated(evidence: Evidence, times: int) -> Evidence:
@@ -295,5 +309,9 @@ def _best_distinct(scores: Tensor, width: int) -> tuple[Tensor, Tensor]:
     ranked, order = scores.nan_to_num(torch.inf).sort(stable=True)
     is_repeat = (ranked.diff() < COARSE_TOLERANCE / 2).long()
     places = torch.cat([torch.zeros_like(order[:, :1]), is_repeat], 1).argsort(stable=True)[:, :width]
-    first_rows = scores.shape[1] * torch.arange(len(scores), device=scores.device)[:, None]
-    return take_slots(ranked, places), first_rows + take_slots(order, places)
+    return take_slots(ranked, places), _flat_rows(scores, take_slots(order, places))
+
+
+def _flat_rows(scores: Tensor, columns: Tensor) -> Tensor:
+    """Convert the `columns` [batch, m] of `scores` [batch, n] to indices into the flattened scores."""
+    return columns + scores.shape[1] * torch.arange(len(scores), device=scores.device)[:, None]

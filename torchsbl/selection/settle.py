@@ -19,7 +19,6 @@ from torchsbl.selection.group import MAX_GHOST_SHARE, GhostFinder, SceneGroup
 from torchsbl.selection.joint_model import JointModel, JointSearch
 from torchsbl.selection.pair_test import resolve_pairs
 from torchsbl.solver.coherence import coherent
-from torchsbl.solver.evidence import Evidence
 from torchsbl.solver.problem import Problem
 from torchsbl.solver.significance import FINAL_TOLERANCE
 from torchsbl.solver.state import State
@@ -121,45 +120,24 @@ def _settle_batch(
     ghosts_in: Callable[[Fit], Tensor | None],
 ) -> Settled:
     """Prune the points of some `scenes`, and refit those whose echoes are coherent."""
-    fit, is_coherent = _prune(search, problem, state)
+    fit = _prune(search, problem, state)
     ghosts = ghosts_in(fit)
     # Ghosts are coherent with their parents, which does not make the echoes coherent.
-    rows = true_indices(is_coherent | coherent(fit.posterior, among=None if ghosts is None else ~ghosts))
+    rows = true_indices(coherent(fit.posterior, among=None if ghosts is None else ~ghosts))
     if not len(rows):
         return Settled(scenes, fit, fit, ghosts=ghosts)
     fit, reported, extra_covariance = _refit_coherent_scenes(search, problem, fit, rows)
     return Settled(scenes, fit, reported, extra_covariance, ghosts_in(fit))
 
 
-def _prune(search: JointSearch, problem: Problem, state: State) -> tuple[Fit, Tensor]:
-    """Fit to the final tolerance, and remove the points that the rest of the model can replace.
-
-    Returns:
-        The fit, and the scenes [batch] that were left as they are, because their echoes are clearly coherent.
-        `_refit_coherent_scenes` prunes those under the prior that suits them.
-    """
+def _prune(search: JointSearch, problem: Problem, state: State) -> Fit:
+    """Fit to the final tolerance, and remove the points that the rest of the model can replace."""
     model = search.model
     if model.has_free_parameters:
         # Refitting the disturbances after each removal would be slow, so they are fitted once and then held.
         state, _ = model.alternate(problem, state, FINAL_TOLERANCE)
         search = search.using(model.holding())
-    is_coherent = _clearly_coherent(search, problem, state)
-    if not is_coherent.any():
-        return model.evaluate(problem, *search.prune(problem, state)), is_coherent
-    rows = true_indices(~is_coherent)
-    if len(rows):
-        state = state.updated(rows, search.prune(problem.select(rows), state.select(rows).packed())[0])
-    return model.evaluate(problem, state), is_coherent
-
-
-def _clearly_coherent(search: JointSearch, problem: Problem, state: State) -> Tensor:
-    """Mark the scenes [batch] of several snapshots with coherent points that are neither faint nor ghosts."""
-    if problem.snapshots == 1:
-        return torch.zeros_like(state.converged)
-    evidence = Evidence.of(search.model.apply(problem, state))
-    posterior = evidence.posterior(state.coords, state.active, state.prior_precision)
-    is_strong = posterior.energies > MAX_GHOST_SHARE * posterior.energies.amax(1, keepdim=True)
-    return coherent(posterior, among=is_strong & ~search.faint_points(posterior))
+    return model.evaluate(problem, *search.prune(problem, state))
 
 
 def _refit_coherent_scenes(

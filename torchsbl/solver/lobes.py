@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsbl._core.batching import take_slots, true_indices
-from torchsbl._core.linalg import diagonal, energy, rounding_loading, safe_divisor, small_inverse
+from torchsbl._core.linalg import diagonal, energy, loaded_cholesky, rounding_loading, safe_divisor
 from torchsbl.model.ambiguity_warning import AmbiguityWarning
 from torchsbl.model.atoms import Atoms
 from torchsbl.model.dictionary import Dictionary
@@ -50,10 +50,8 @@ def newton_step_to_peaks(evidence: Evidence, residual: Tensor, peaks: Tensor) ->
         -1, keepdim=True
     )
     curvature = (gram[:, 1:, 1:] - coupling * coupling.mH / atom_energy).real
-    loading = torch.diag_embed(1e-9 * atom_energy[:, 0] + rounding_loading(diagonal(gram)[:, 1:]))
-    step = (
-        small_inverse(curvature + loading) @ negative_gradient / energy(amplitudes).clamp_min(tiny)[..., None]
-    )
+    factor = loaded_cholesky(curvature, 1e-9 * atom_energy[:, 0] + rounding_loading(diagonal(gram)[:, 1:]))
+    step = torch.cholesky_solve(negative_gradient, factor) / energy(amplitudes).clamp_min(tiny)[..., None]
     return peaks + step.nan_to_num(0.0, 0.0, 0.0).clamp(-_MAX_NEWTON_STEP, _MAX_NEWTON_STEP).view_as(peaks)
 
 

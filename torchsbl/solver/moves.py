@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsbl._core.batching import take_slots
-from torchsbl._core.linalg import diagonal, energy, identity, safe_divisor, small_inverse
+from torchsbl._core.linalg import cholesky, diagonal, energy, identity, safe_divisor
 from torchsbl.model.atoms import Atoms
 from torchsbl.solver.evidence import MIN_PRIOR_PRECISION, Posterior
 from torchsbl.solver.problem import NOISE_FLOOR
@@ -173,11 +173,12 @@ def best_split(posterior: Posterior, allowed: Tensor) -> tuple[Tensor, Tensor, T
     metric = metric.add(
         identity(posterior.axes, metric.dtype, metric.device), alpha=min_slope_energy(posterior)
     )
-    shifts = small_inverse(metric) @ residual
-    slot = torch.linalg.vecdot(shifts.flatten(2), residual.flatten(2)).argmax(1, keepdim=True)
+    factor = cholesky(metric)
+    whitened = torch.linalg.solve_triangular(factor.mT, residual.mT, upper=True, left=False)
+    slot = torch.linalg.vector_norm(whitened.detach(), dim=(2, 3)).argmax(1, keepdim=True)
 
-    shifts, residual, metric = (take_slots(tensor, slot)[:, 0] for tensor in (shifts, residual, metric))
-    direction = _leading_eigenvector(shifts @ residual.mT)
+    factor, residual, metric = (take_slots(tensor, slot)[:, 0] for tensor in (factor, residual, metric))
+    direction = _leading_eigenvector(torch.cholesky_solve(residual @ residual.mT, factor))
     slope_energy = safe_divisor(direction @ metric @ direction.mT)[:, 0]
     along = direction @ residual
     explained = torch.linalg.vecdot(along, along) / slope_energy
