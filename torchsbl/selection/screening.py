@@ -24,6 +24,8 @@ from torchsbl.solver.significance import COARSE_TOLERANCE
 # The share of the ghosts' energy that a disturbance must explain to be their cause. Errors that differ from
 # echo to echo have a common part too, which a disturbance would fit to no purpose.
 _LEAST_SHARE_OF_GHOSTS = 0.7
+# A gain of a tenth of the misfit. A candidate that promises less may only absorb the ghosts that lack points.
+_NATS_PER_SAMPLE = 0.1
 
 
 class CandidateScores(NamedTuple):
@@ -68,13 +70,14 @@ def score_disturbances(
 
 
 def _imitates_disturbance(scores: CandidateScores, group: SceneGroup, settled: list[Settled]) -> Tensor:
-    """Mark the scenes [batch] with ghosts, or with points that their best candidate would explain instead."""
-    best = scores.nats.argmax(1)
+    """Mark the scenes [batch] whose best candidate would replace some points, or may cause their ghosts."""
+    nats, best = scores.nats.max(1)
     points = scores.replaces[torch.arange(len(best), device=best.device), :, best] & group.state.active
     imitates = points.any(1)
     for part in settled:
         if part.ghosts is not None:
-            imitates[part.scenes] |= part.ghosts.any(1)
+            share = nats[part.scenes] / part.fit.evidence.observed
+            imitates[part.scenes] |= part.ghosts.any(1) & (share > _NATS_PER_SAMPLE)
     return imitates
 
 

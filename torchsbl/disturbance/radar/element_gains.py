@@ -35,6 +35,7 @@ _LARGEST_ERROR = 3 * _LARGEST_RMS
 _LARGEST_STEP = _LARGEST_ERROR / 2  # the echo is linear in the errors only for short steps
 _DECLARED_MARGIN = 3.0  # the factor (4.8 dB) by which the errors of one array may exceed their declared power
 _MOST_HIDDEN_ECHOES = 2  # errors that hide more of them are at their limit, and the scene is flagged
+_LARGE_GHOST_SHARE = 0.03  # of the echoes' energy: what errors of about 1 dB and 7° put into ghosts
 _VARIANCES_TRIED = 40  # from the noise floor to the largest, so that neighbours differ by 2.3 dB
 
 
@@ -76,8 +77,9 @@ class ElementGains(Disturbance[GainErrors]):
         if largest_rms(dictionary) ** 2 <= NOISE_FLOOR:
             return None
         nats, replaces = gain_error_score(fit, lambda part: energy_along_gains(part).sum(-1), count)
-        if 2 * count > fit.problem.samples:  # so many errors bias every point, so a trial starts without any
-            replaces = fit.state.active
+        # Errors that are large, or many for the samples, bias every point. A trial then starts without any.
+        are_large = (fit.energies * replaces).sum(1) > _LARGE_GHOST_SHARE * fit.energies.sum(1)
+        replaces = replaces | (fit.state.active & (are_large[:, None] | (2 * count > fit.problem.samples)))
         # `ChannelGains` includes these errors wherever it applies.
         return DisturbanceScore(nats * ~has_virtual_channels(dictionary), replaces)
 
