@@ -332,6 +332,9 @@ def field(device: str) -> None:
         ),
         "one snapshot": Scene.scattered(snapshots=1),
         "coherent echoes": Scene.scattered(coherent=True, scnr_db=-10.0),
+        "14 targets and 4 clutter points, 32 pulses": Scene(
+            Scattered((14, 14), (4.0, 29.0)), Scattered((4, 4), (0.0, 0.0)), pulses=32
+        ),
         "a jammer, 32 pulses": Scene(
             _TARGETS, _CLUTTER, pulses=32, faults=Faults(jammer_db=20.0, jammer_aoa=0.6)
         ),

@@ -34,6 +34,7 @@ SCENES = {
     "dead and coherent": (FIVE, SOURCES.replace(coherent=True, target_power_db=20.0, faults=DEAD)),
     "gains of five": (FIVE, SOURCES.replace(gain_error_db=1.0, phase_error=0.15)),
     "noise of five": (FIVE, SOURCES.replace(faults=Faults(noise_spread_db=6.0))),
+    "dead channel": (PAPER, STREET.replace(faults=DEAD, direct_path_db=None, scnr_db=0.0)),
     "jammer": (PAPER, STREET.replace(faults=Faults(jammer_db=30.0))),
     "weak jammer": (PAPER, STREET.replace(snapshots=1, scnr_db=-3.0, faults=Faults(jammer_db=3.0))),
     "burst": (PAPER, Scene.scattered(snapshots=2, faults=Faults(bursts=2, burst_db=30.0))),

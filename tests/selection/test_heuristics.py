@@ -67,6 +67,11 @@ def test_jitter_is_not_taken_for_interference_from_the_strongest_echo():
     assert estimate.disturbances["phase_jitter"].all() and "interference" not in estimate.disturbances
 
 
+def test_points_that_a_dead_channel_has_biased_do_not_start_a_trial_of_small_errors():
+    estimate, _ = solve("dead channel", [15])
+    assert estimate.disturbances["faulty_receivers"].any() and "element_errors" not in estimate.disturbances
+
+
 def test_the_block_iteration_cools_slowly_enough_to_keep_close_echoes_apart():
     _, result = solve("close", [0, 14], BlockMMSBL)
     assert result.detected[result.is_target].all() and not result.false_targets.any()

@@ -85,6 +85,12 @@ SAVES_WORK = {
         "selection.screening._LEAST_SHARE_OF_GHOSTS",
         0.0,
     ),
+    "a_small_score_waits_until_the_ghosts_have_their_points": (
+        "patterns",
+        16,
+        "selection.screening._NATS_PER_SAMPLE",
+        0.0,
+    ),
     "ghosts_get_no_fine_fit": (
         "patterns",
         4,
