@@ -85,11 +85,11 @@ SAVES_WORK = {
         "selection.screening._LEAST_SHARE_OF_GHOSTS",
         0.0,
     ),
-    "a_small_score_waits_until_the_ghosts_have_their_points": (
+    "dense_clutter_waits_until_the_ghosts_have_their_points": (
         "patterns",
         16,
-        "selection.screening._NATS_PER_SAMPLE",
-        0.0,
+        "disturbance.radar.dense_clutter.DenseClutter.is_noise",
+        False,
     ),
     "ghosts_get_no_fine_fit": (
         "patterns",
@@ -120,8 +120,8 @@ PREVENTS_MISTAKES = {
     "a_scene_of_plain_echoes_gets_more_points_before_any_trial": (
         "dense",
         4,
-        "selection.screening._imitates_disturbance",
-        lambda scores, group, settled: group.cut_short | True,
+        "disturbance.generic.interference.Interference.is_noise",
+        False,
     ),
     "the_echoes_of_a_whole_beam_are_no_jammer": (
         "dense in two snapshots",

@@ -7,7 +7,7 @@ To add a disturbance, subclass `Disturbance`, list it in `catalogue`, and descri
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar, cast
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 from torch import Tensor
 
@@ -38,7 +38,12 @@ class Disturbance(ABC, Generic[P]):
     4. In every evaluation of the evidence: `apply`. In every cycle of a fit: `update`.
     5. On the final fit, again after ghosts are dropped, and again for gradients: `report`. It must therefore
        be repeatable and differentiable.
+
+    Attributes:
+        is_noise: whether the disturbance is random power in some subspace, which could absorb whole echoes.
     """
+
+    is_noise: ClassVar[bool] = False
 
     @property
     def catalogue_entry(self) -> "AnyDisturbance":

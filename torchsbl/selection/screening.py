@@ -24,8 +24,6 @@ from torchsbl.solver.significance import COARSE_TOLERANCE
 # The share of the ghosts' energy that a disturbance must explain to be their cause. Errors that differ from
 # echo to echo have a common part too, which a disturbance would fit to no purpose.
 _LEAST_SHARE_OF_GHOSTS = 0.7
-# A gain of a tenth of the misfit. A candidate that promises less may only absorb the ghosts that lack points.
-_NATS_PER_SAMPLE = 0.1
 
 
 class CandidateScores(NamedTuple):
@@ -45,8 +43,9 @@ def score_disturbances(
 ) -> CandidateScores:
     """Score the `candidates` that each scene has not used, on the residuals of the `settled` fits.
 
-    If a scene was cut short although all its points look like echoes, the residual holds further echoes,
-    which a disturbance would absorb. Its scores are zero until it has the points for them.
+    In a scene that was cut short, the echoes that lack points look like a jammer or like clutter. Real noise
+    of that strength would have drawn some points to itself. If none was, the scores are zero, so that the
+    scene gets more points first.
     """
     slots = group.state.active.shape[1]
     nats = group.state.cost.new_zeros(group.used.shape)
@@ -65,20 +64,18 @@ def score_disturbances(
         replaces[scenes] = pad_slots(scores.replaces, slots)
     scores = CandidateScores(nats, replaces)
     if candidates and group.awaits_points.any():
-        nats[group.awaits_points & ~_imitates_disturbance(scores, group, settled)] = 0.0
+        nats[group.awaits_points & _would_absorb_echoes(candidates, scores, group.state.active)] = 0.0
     return scores
 
 
-def _imitates_disturbance(scores: CandidateScores, group: SceneGroup, settled: list[Settled]) -> Tensor:
-    """Mark the scenes [batch] whose best candidate would replace some points, or may cause their ghosts."""
-    nats, best = scores.nats.max(1)
-    points = scores.replaces[torch.arange(len(best), device=best.device), :, best] & group.state.active
-    imitates = points.any(1)
-    for part in settled:
-        if part.ghosts is not None:
-            share = nats[part.scenes] / part.fit.evidence.observed
-            imitates[part.scenes] |= part.ghosts.any(1) & (share > _NATS_PER_SAMPLE)
-    return imitates
+def _would_absorb_echoes(
+    candidates: tuple[AnyDisturbance, ...], scores: CandidateScores, active: Tensor
+) -> Tensor:
+    """Mark the scenes [batch] whose best candidate is a kind of noise that no `active` point has imitated."""
+    best = scores.nats.argmax(1)
+    is_noise = active.new_tensor([candidate.is_noise for candidate in candidates])[best]
+    replaced = scores.replaces[torch.arange(len(best), device=best.device), :, best] & active
+    return is_noise & ~replaced.any(1)
 
 
 def _score_residual(candidates: tuple[AnyDisturbance, ...], fit: Fit, available: Tensor) -> CandidateScores:

@@ -59,6 +59,8 @@ class Interference(Disturbance[SpatialCovariance]):
     likelihood (Wax and Kailath, 1985).
     """
 
+    is_noise = True
+
     def score(self, fit: Fit) -> DisturbanceScore | None:
         if 1 in fit.problem.y.shape[2:]:
             return None

@@ -37,6 +37,8 @@ class UnequalNoise(Disturbance[NoiseLevels]):
         reported_channels: how many levels are reported. If S is a multiple of this, neighbours are averaged.
     """
 
+    is_noise = True
+
     reported_channels: int
 
     def score(self, fit: Fit) -> DisturbanceScore | None:

@@ -65,6 +65,8 @@ class DenseClutter(Disturbance[ClutterLevel]):
             zero Doppler, so scenes without that are spared the wider tests.
     """
 
+    is_noise = True
+
     spread: float = 0.0
     scored_after: Prerequisite | None = None
 

@@ -53,6 +53,8 @@ class ExtendedObjects(Disturbance[DiffuseShare]):
     Fit: MacKay's update of the share. In the report, each mover is merged with its parts.
     """
 
+    is_noise = True
+
     def score(self, fit: Fit) -> DisturbanceScore | None:
         if not _most_objects(radar_dictionary(fit.problem)):
             return None
