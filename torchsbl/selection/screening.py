@@ -24,6 +24,8 @@ from torchsbl.solver.significance import COARSE_TOLERANCE
 # The share of the ghosts' energy that a disturbance must explain to be their cause. Errors that differ from
 # echo to echo have a common part too, which a disturbance would fit to no purpose.
 _LEAST_SHARE_OF_GHOSTS = 0.7
+# The factor by which the score of noise must lead the others. A burst or an offset raises that score as well.
+_CLEAR_LEAD = 2.0
 
 
 class CandidateScores(NamedTuple):
@@ -71,11 +73,11 @@ def score_disturbances(
 def _would_absorb_echoes(
     candidates: tuple[AnyDisturbance, ...], scores: CandidateScores, active: Tensor
 ) -> Tensor:
-    """Mark the scenes [batch] whose best candidate is a kind of noise that no `active` point has imitated."""
-    best = scores.nats.argmax(1)
-    is_noise = active.new_tensor([candidate.is_noise for candidate in candidates])[best]
+    """Mark the scenes [batch] whose clear favourite is a kind of noise that no `active` point has imitated."""
+    is_noise = active.new_tensor([candidate.is_noise for candidate in candidates])
+    best = torch.where(is_noise, scores.nats, _CLEAR_LEAD * scores.nats).argmax(1)
     replaced = scores.replaces[torch.arange(len(best), device=best.device), :, best] & active
-    return is_noise & ~replaced.any(1)
+    return is_noise[best] & ~replaced.any(1)
 
 
 def _score_residual(candidates: tuple[AnyDisturbance, ...], fit: Fit, available: Tensor) -> CandidateScores:
