@@ -45,7 +45,7 @@ CHEAP = {
     "tied_spreads_of_clutter_are_tried_from_the_narrowest": ("clutter and direct path", 6, 200),
     "a_disturbance_is_fitted_after_the_first_point": ("dead of five", 12, 350),
     "ghosts_that_absorb_gain_errors_get_those_a_trial": ("gains of five", 12, 250),
-    "many_coherent_points_are_a_dense_scene_and_not_lobes": ("sparse and dense", 8, 420),
+    "many_coherent_points_are_a_dense_scene_and_not_lobes": ("sparse and dense", 8, 540),
     "a_trial_of_small_gain_errors_starts_from_the_echoes": ("coupling", 8, 220),
     "earlier_disturbances_are_held_while_a_trial_finds_the_echoes": ("three faults", 2, 560),
     "coherent_echoes_that_gain_errors_cannot_explain_get_no_trial": ("one snapshot", 16, 135),

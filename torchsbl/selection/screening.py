@@ -65,7 +65,8 @@ def score_disturbances(
         nats[scenes] = scores.nats
         replaces[scenes] = pad_slots(scores.replaces, slots)
     scores = CandidateScores(nats, replaces)
-    if candidates and group.awaits_points.any():
+    # Beside several fitted disturbances, what is left is more likely their bias than further echoes.
+    if candidates and len(group.model.free) <= 1 and group.awaits_points.any():
         nats[group.awaits_points & _would_absorb_echoes(candidates, scores, group.state.active)] = 0.0
     return scores
 
@@ -73,7 +74,7 @@ def score_disturbances(
 def _would_absorb_echoes(
     candidates: tuple[AnyDisturbance, ...], scores: CandidateScores, active: Tensor
 ) -> Tensor:
-    """Mark the scenes [batch] whose clear favourite is a kind of noise that no `active` point has imitated."""
+    """Mark the scenes [batch] whose clear favourite is noise that no `active` point has imitated."""
     is_noise = active.new_tensor([candidate.is_noise for candidate in candidates])
     best = torch.where(is_noise, scores.nats, _CLEAR_LEAD * scores.nats).argmax(1)
     replaced = scores.replaces[torch.arange(len(best), device=best.device), :, best] & active
