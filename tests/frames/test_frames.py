@@ -306,3 +306,9 @@ def test_a_radar_that_is_changed_in_place_gets_a_new_setup():
     radar.rx.calibration.mul_(2)
     after = estimator(adc)
     assert float(before.power[0, 0] / after.power[0, 0]) == pytest.approx(4, rel=1e-3)
+
+
+def test_a_chirp_may_be_given_as_arrays():
+    chirp = Chirp(np.array(60e12), torch.tensor(2.5e6), range_bias=np.array(0.0), image_band=np.array(False))
+    estimate = FrameEstimator(FastSBL(RADAR), chirp)(frames([(3.0, 20 * BIN, 0.3, 0.0)]))
+    assert float(estimate.range[0, 0]) == pytest.approx(20 * BIN, abs=0.05 * BIN)

@@ -387,10 +387,13 @@ class Chirp:
     expected_speeds: tuple[float, float] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        positive("slope", self.slope)
-        positive("sample_rate", self.sample_rate)
+        # Values read from files are often arrays, but a chirp must be hashable to be the key of a cache.
+        for name in ("slope", "sample_rate"):
+            object.__setattr__(self, name, positive(name, getattr(self, name)))
         if not math.isfinite(self.range_bias):
             raise ValueError(f"range_bias must be finite, got {self.range_bias}")
+        object.__setattr__(self, "range_bias", float(self.range_bias))
+        object.__setattr__(self, "image_band", bool(self.image_band))
         if self.expected_speeds is not None:
             speeds = np.asarray(self.expected_speeds, float)
             if speeds.shape != (2,) or not -math.inf < speeds[0] < speeds[1] < math.inf:
