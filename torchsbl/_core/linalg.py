@@ -38,8 +38,8 @@ def conjugated(z: Tensor) -> Tensor:
     return z.conj().resolve_conj() if in_functorch_transform() else z.conj_physical()
 
 
-def scaled(temporary: Tensor, factors: Tensor) -> Tensor:
-    """Return `temporary` times `factors`. A large one is overwritten, which is faster than fresh memory."""
+def multiply_temporary(temporary: Tensor, factors: Tensor) -> Tensor:
+    """Return `temporary` times `factors`. To save an allocation, this may overwrite `temporary`."""
     return temporary.mul_(factors) if is_large_cpu_tensor(temporary) else temporary * factors
 
 

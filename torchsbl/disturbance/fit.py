@@ -88,7 +88,7 @@ class Fit:
         """The noise variance σ², estimated from the residual alone, [batch]."""
         return self.posterior.residual_noise(self.posterior.axes)
 
-    @cached_property
+    @property
     def residual(self) -> Tensor:
         """The whitened samples less the fitted echoes, [batch, columns, S, T]."""
         return self.posterior.residual

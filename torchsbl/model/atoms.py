@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsbl._core.linalg import conjugated, scaled
+from torchsbl._core.linalg import conjugated, multiply_temporary
 from torchsbl._core.whitening import Whitening
 
 
@@ -49,7 +49,7 @@ class Atoms:
         """Return the inner products ⟨column i, column j of `other`⟩, [batch, C, C of other]."""
         space, time = self._conjugates
         space, time = space.bmm(other.space.flatten(1, 2).mT), time.bmm(other.time.flatten(1, 2).mT)
-        return other.fold(self.fold(scaled(space, time), 1), 2)
+        return other.fold(self.fold(multiply_temporary(space, time), 1), 2)
 
     def project(self, y: Tensor) -> Tensor:
         """Return ⟨column, snapshot⟩, [batch, C, snapshots], for samples y [batch, snapshots, S, T]."""

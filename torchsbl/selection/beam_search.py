@@ -37,7 +37,8 @@ _SAME_COORDINATE = 0.15  # cells: a small part of the main lobe
 _BRANCHES = 4  # successors of each rival: its three best additions and its best split
 # Rivals kept at each order. The narrow search repairs nine scenes in ten, at a fifth of the wide one's cost.
 _NARROW, _WIDE = 3, 16
-_MOST_BRANCHES = 2 * _WIDE  # are evaluated for a scene; the others promise too little to become rivals
+# Only so many branches of a scene are evaluated at each order. The others promise too little to be kept.
+_MOST_BRANCHES = 2 * _WIDE
 _PRUNING_TOLERANCE = COARSE_TOLERANCE / 4  # nats; the fine fit is left to the next stage
 _VALUES_IN_FLIGHT = 2**23  # bounds the memory of the scenes that are searched together
 

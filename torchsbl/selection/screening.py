@@ -24,7 +24,8 @@ from torchsbl.solver.significance import COARSE_TOLERANCE
 # The share of the ghosts' energy that a disturbance must explain to be their cause. Errors that differ from
 # echo to echo have a common part too, which a disturbance would fit to no purpose.
 _LEAST_SHARE_OF_GHOSTS = 0.7
-# The factor by which the score of noise must lead the others. A burst or an offset raises that score as well.
+# A noise-like candidate leads clearly if its score is this many times that of every other kind. The margin is
+# needed because a burst or an offset raises the score of a jammer as well.
 _CLEAR_LEAD = 2.0
 
 
@@ -74,7 +75,11 @@ def score_disturbances(
 def _would_absorb_echoes(
     candidates: tuple[AnyDisturbance, ...], scores: CandidateScores, active: Tensor
 ) -> Tensor:
-    """Mark the scenes [batch] whose clear favourite is noise that no `active` point has imitated."""
+    """Mark the scenes [batch] in which a trial would take the echoes that lack points for noise.
+
+    There, a noise-like candidate such as a jammer has clearly the highest score, although it would replace
+    none of the `active` points [batch, K].
+    """
     is_noise = active.new_tensor([candidate.is_noise for candidate in candidates])
     best = torch.where(is_noise, scores.nats, _CLEAR_LEAD * scores.nats).argmax(1)
     replaced = scores.replaces[torch.arange(len(best), device=best.device), :, best] & active

@@ -81,8 +81,8 @@ def has_virtual_channels(dictionary: RadarDictionary) -> Tensor:
 def gain_error_score(fit: Fit, explained: Callable[[Fit], Tensor], dimensions: float) -> DisturbanceScore:
     """Score gain errors, which the search will usually have fitted with ghosts already.
 
-    Ghosts count towards the score if the errors can explain most of their energy. The score `replaces`
-    the ghosts.
+    Ghosts count towards the score if the errors can explain most of their energy. The result marks the
+    ghosts as the points that a trial starts without.
 
     Args:
         fit: the fit without the errors.

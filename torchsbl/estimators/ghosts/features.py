@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsbl._core.linalg import abs2, diagonal, energy, scaled
+from torchsbl._core.linalg import abs2, diagonal, energy, multiply_temporary
 from torchsbl.estimators.ghosts.points import RankedPoints
 
 AXIS_FEATURES = 9
@@ -158,7 +158,7 @@ def _mirror_images(points: RankedPoints, energies: Tensor) -> tuple[Tensor, Tens
     distances = terms_of_i @ torch.cat([about_parent, ones, lengths_of_k], -1).mT
     variance = points.variance.sum(-1).clamp_min(_MIN_SQUARED_CELLS)
     # The bell curve is wide, since the parent's own error and the other ghosts displace the pair.
-    in_place = scaled(distances, (-0.2 / (variance[:, :, None] + variance[:, None]))[:, None])
+    in_place = multiply_temporary(distances, (-0.2 / (variance[:, :, None] + variance[:, None]))[:, None])
     in_place.clamp_max_(0).diagonal(dim1=2, dim2=3).fill_(-math.inf)  # i is not its own image
     power_gaps = (energies[:, :, None] / energies[:, None]).log().square()
     return in_place.amax(-1).exp().mT, (in_place - power_gaps[:, None]).amax(-1).exp().mT
